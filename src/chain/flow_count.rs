@@ -1,0 +1,37 @@
+//! How many flows a loop carries, estimated by linear counting in a small bitmap.
+
+use crate::units::{Duration, Instant};
+
+const BITS: usize = 1024;
+const PERIOD: Duration = Duration::from_millis(250);
+
+pub(super) struct FlowCount {
+    seen: [u64; BITS / 64],
+    period_end: Instant,
+    estimate: u16,
+}
+
+impl FlowCount {
+    pub fn new() -> Self {
+        Self { seen: [0; BITS / 64], period_end: Instant::START, estimate: 0 }
+    }
+
+    #[inline]
+    pub fn record(&mut self, flow_hash: u64) {
+        let bit = flow_hash as usize % BITS;
+        self.seen[bit / 64] |= 1 << (bit % 64);
+    }
+
+    /// The flows of the last whole period: within a few percent up to 2,000, and at most 7,098.
+    #[inline]
+    pub fn get(&mut self, now: Instant) -> u16 {
+        if now >= self.period_end {
+            let unset: u32 =
+                std::mem::take(&mut self.seen).iter().map(|word| word.count_zeros()).sum();
+            let bits = BITS as f64;
+            self.estimate = (bits * (bits / f64::from(unset.max(1))).ln()).round() as u16;
+            self.period_end = now + PERIOD;
+        }
+        self.estimate
+    }
+}

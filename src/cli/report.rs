@@ -1,0 +1,87 @@
+//! A router's statistics, for people or as JSON.
+
+use anyhow::Result;
+
+use super::table::Table;
+use crate::{stats::Stats, units::Rate};
+
+pub(super) fn print(stats: &Stats, json: bool) -> Result<()> {
+    if json {
+        return super::print_json(stats);
+    }
+    let tables = [ports(stats), queues(stats), loops(stats), drops(stats)];
+    let shown: Vec<_> =
+        tables.iter().filter(|table| !table.is_empty()).map(Table::to_string).collect();
+    super::print(shown.join("\n"))
+}
+
+fn rate(bits: Option<u64>) -> String {
+    bits.map_or("-".into(), |bits| Rate::from_bps(bits).to_string())
+}
+
+fn ports(stats: &Stats) -> Table {
+    let mut table =
+        Table::new(&["PORT", "RATE", "RECEIVED", "SENT", "MARKED", "DROPPED", "MISSED"]);
+    for (name, port) in &stats.ports {
+        let counts =
+            [port.rx_packets, port.tx_packets, port.ce_marked, port.drops.total(), port.rx_missed];
+        table.row(
+            [name.clone(), rate(port.rate_bps)]
+                .into_iter()
+                .chain(counts.map(|count| count.to_string())),
+        );
+    }
+    table
+}
+
+fn queues(stats: &Stats) -> Table {
+    let mut table =
+        Table::new(&["QUEUE", "PACKETS", "BYTES", "p50 ms", "p95 ms", "p99 ms", "MAX ms"]);
+    let of_ports =
+        stats.ports.iter().filter_map(|(name, port)| Some((name.clone(), port.queue.as_ref()?)));
+    let of_loops = stats.loops.iter().map(|(name, looped)| (format!("loop {name}"), &looped.queue));
+    for (name, queue) in of_ports.chain(of_loops) {
+        let delay = queue.delay_ms;
+        let delays =
+            [delay.p50, delay.p95, delay.p99, delay.max].map(|millis| format!("{millis:.2}"));
+        table.row(
+            [name, queue.backlog_packets.to_string(), queue.backlog_bytes.to_string()]
+                .into_iter()
+                .chain(delays),
+        );
+    }
+    table
+}
+
+fn loops(stats: &Stats) -> Table {
+    let mut table = Table::new(&[
+        "LOOP", "PEER", "RATE", "ECHOED", "RTT ms", "MARKS", "SENT", "RECEIVED", "LOST",
+    ]);
+    for (name, looped) in &stats.loops {
+        let sender = &looped.sender;
+        table.row([
+            name.clone(),
+            if sender.up { "up" } else { "silent" }.into(),
+            rate(Some(sender.rate_bps)),
+            rate(sender.echoed_rate_bps),
+            sender.min_rtt_ms.map_or("-".into(), |millis| format!("{millis:.2}")),
+            format!("{:.0}%", 100.0 * sender.mark_fraction),
+            sender.packets.to_string(),
+            looped.receiver.packets.to_string(),
+            looped.receiver.lost.to_string(),
+        ]);
+    }
+    table
+}
+
+fn drops(stats: &Stats) -> Table {
+    let mut table = Table::new(&["DROPPED AT", "REASON", "PACKETS"]);
+    let of_ports = stats.ports.iter().map(|(name, port)| (name.clone(), &port.drops));
+    let of_loops = stats.loops.iter().map(|(name, looped)| (format!("loop {name}"), &looped.drops));
+    for (name, drops) in of_ports.chain(of_loops) {
+        for (reason, count) in drops.iter() {
+            table.row([name.clone(), reason.to_string(), count.to_string()]);
+        }
+    }
+    table
+}

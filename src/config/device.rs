@@ -1,0 +1,102 @@
+//! A port's `device` key.
+
+use std::{fmt, str::FromStr};
+
+use super::{runtime::SOCKET_PATH_LIMIT, source::did_you_mean};
+
+const KINDS: [&str; 8] = ["pci", "af_xdp", "af_packet", "tap", "vhost", "virtio", "memif", "vdev"];
+/// Linux's limit on the name of an interface.
+const INTERFACE_LIMIT: usize = 15;
+const ARGUMENTS_LIMIT: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Device {
+    /// In the form `0000:8a:00.0`.
+    Pci(String),
+    AfXdp(String),
+    AfPacket(String),
+    Tap(String),
+    /// The listening end of a vhost-user socket.
+    Vhost(String),
+    /// The connecting end of one.
+    Virtio(String),
+    Memif(String),
+    /// DPDK device arguments, passed on as they are.
+    Vdev(String),
+}
+
+impl FromStr for Device {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (kind, target) = text.trim().split_once(':').unwrap_or((text, ""));
+        let interface = || plain(target, "an interface name", INTERFACE_LIMIT, " /:");
+        let path = || plain(target, "a socket path", SOCKET_PATH_LIMIT, "");
+        match kind {
+            "pci" => pci_address(target).map(Self::Pci),
+            "af_xdp" => interface().map(Self::AfXdp),
+            "af_packet" => interface().map(Self::AfPacket),
+            "tap" => interface().map(Self::Tap),
+            "vhost" => path().map(Self::Vhost),
+            "virtio" => path().map(Self::Virtio),
+            "memif" => path().map(Self::Memif),
+            "vdev" if (1..=ARGUMENTS_LIMIT).contains(&target.len()) && !target.contains('\0') => {
+                Ok(Self::Vdev(target.into()))
+            }
+            "vdev" => {
+                Err(format!("`vdev:` takes 1 to {ARGUMENTS_LIMIT} bytes of DPDK device arguments"))
+            }
+            _ => Err(format!(
+                "a device is KIND:TARGET, and `{kind}` is none of {}{}",
+                KINDS.join(", "),
+                did_you_mean(kind, KINDS)
+            )),
+        }
+    }
+}
+
+crate::units::deserialize_from_str!(Device);
+
+/// `target`, if DPDK would take it as one value and not as further arguments.
+fn plain(target: &str, what: &str, limit: usize, also_refused: &str) -> Result<String, String> {
+    if !(1..=limit).contains(&target.len()) {
+        return Err(format!("this device needs {what} of 1 to {limit} bytes after the colon"));
+    }
+    match target
+        .chars()
+        .find(|&c| c.is_control() || ",=[]%".contains(c) || also_refused.contains(c))
+    {
+        Some(refused) => Err(format!("{what} cannot contain {refused:?}")),
+        None => Ok(target.into()),
+    }
+}
+
+fn pci_address(text: &str) -> Result<String, String> {
+    let fields: Option<Vec<_>> =
+        text.split([':', '.']).map(|field| u32::from_str_radix(field, 16).ok()).collect();
+    let (domain, address) = match fields.as_deref() {
+        Some([domain, address @ ..]) if address.len() == 3 => (*domain, address),
+        address => (0, address.unwrap_or_default()),
+    };
+    match address {
+        [bus @ ..=0xff, slot @ ..=0x1f, function @ ..=7] => {
+            Ok(format!("{domain:04x}:{bus:02x}:{slot:02x}.{function}"))
+        }
+        _ => Err(format!("`{text}` is not a PCI address such as 0000:8a:00.0")),
+    }
+}
+
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Pci(target) => write!(f, "pci:{target}"),
+            Self::AfXdp(target) => write!(f, "af_xdp:{target}"),
+            Self::AfPacket(target) => write!(f, "af_packet:{target}"),
+            Self::Tap(target) => write!(f, "tap:{target}"),
+            Self::Vhost(target) => write!(f, "vhost:{target}"),
+            Self::Virtio(target) => write!(f, "virtio:{target}"),
+            Self::Memif(target) => write!(f, "memif:{target}"),
+            Self::Vdev(target) => write!(f, "vdev:{target}"),
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! Config, pipeline and trace files: read, checked as a whole, and turned into plain values.
+//! Touches no device. `docs/configuration.md` describes the format.
+
+mod device;
+mod loops;
+mod pipelines;
+mod ports;
+mod routes;
+mod runtime;
+mod source;
+#[cfg(test)]
+mod tests;
+mod trace;
+
+pub(crate) use device::Device;
+pub(crate) use loops::Loop;
+pub(crate) use ports::Port;
+pub(crate) use runtime::{DEFAULT_SOCKET, Poll, Runtime};
+pub use source::ConfigError;
+pub(crate) use source::Source;
+
+use std::path::Path;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::{
+    route::{Neighbor, Route},
+    units::FormatVersion,
+    wire::ethernet::Mac,
+};
+
+/// A router's configuration, checked and with all the files that it names read.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(crate) runtime: Runtime,
+    pub(crate) ports: Vec<Port>,
+    pub(crate) routes: Vec<Route>,
+    pub(crate) neighbors: Vec<(Neighbor, Mac)>,
+    pub(crate) loops: Vec<Loop>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(default, rename = "version")]
+    _version: FormatVersion,
+    #[serde(default)]
+    runtime: runtime::Table,
+    #[serde(default)]
+    port: Vec<Spanned<ports::Table>>,
+    #[serde(default)]
+    route: Vec<routes::RouteTable>,
+    #[serde(default)]
+    neighbor: Vec<routes::NeighborTable>,
+    #[serde(default, rename = "loop")]
+    loops: Vec<loops::Table>,
+}
+
+impl Config {
+    /// Reads the config file at `path`.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::from_source(&Source::read(path.as_ref())?)
+    }
+
+    pub(crate) fn from_source(source: &Source) -> Result<Self, ConfigError> {
+        let file: File = source.parse_toml()?;
+        let runtime = file.runtime.check(source)?;
+        let loop_names = loops::names(source, &file.loops)?;
+        let mut pipelines = pipelines::Library::new(source, &loop_names);
+        let ports = ports::check(source, file.port, &runtime, &mut pipelines)?;
+        let routes = routes::check_routes(source, &file.route, &ports, &loop_names)?;
+        let neighbors = routes::check_neighbors(source, &file.neighbor, &ports)?;
+        let loops = loops::check(source, &file.loops, &ports, &routes, &mut pipelines)?;
+        Ok(Self { runtime, ports, routes, neighbors, loops })
+    }
+
+    /// The index of the port called `name`, or a message that lists the ports.
+    pub(crate) fn port_index(&self, name: &str) -> Result<usize, String> {
+        ports::index(&self.ports, name)
+    }
+}

@@ -1,0 +1,94 @@
+//! Finding and checking the pipelines that a config names.
+
+use std::{collections::HashMap, sync::Arc};
+
+use toml::Spanned;
+
+use super::{ConfigError, Source, loops::Names, source::did_you_mean};
+use crate::pipeline::Spec;
+
+const CLASS_LIMIT: usize = 64;
+
+/// Compiles in files of `pipelines/`, by their names.
+macro_rules! built_in {
+    ($($name:literal,)*) => {
+        &[$(($name, include_str!(concat!("../../pipelines/", $name, ".toml"))),)*]
+    };
+}
+
+const BUILT_IN: &[(&str, &str)] = built_in! {
+    "dual-red",
+    "fifo",
+    "fq-codel",
+};
+
+/// The pipelines of one config. Each is read once, however many ports and loops use it.
+pub(super) struct Library<'a> {
+    config: &'a Source,
+    loops: &'a Names<'a>,
+    loaded: HashMap<String, Arc<Spec>>,
+}
+
+impl<'a> Library<'a> {
+    pub fn new(config: &'a Source, loops: &'a Names) -> Self {
+        Self { config, loops, loaded: HashMap::new() }
+    }
+
+    /// The pipeline at `name`, or the built-in `default` if there is no name.
+    pub fn get(
+        &mut self,
+        name: Option<&Spanned<String>>,
+        default: &str,
+    ) -> Result<Arc<Spec>, ConfigError> {
+        let name = name.cloned().unwrap_or_else(|| Spanned::new(0..0, default.into()));
+        if let Some(spec) = self.loaded.get(name.get_ref()) {
+            return Ok(Arc::clone(spec));
+        }
+        let spec = Arc::new(self.check(&self.find(&name)?)?);
+        self.loaded.insert(name.into_inner(), Arc::clone(&spec));
+        Ok(spec)
+    }
+
+    /// A name with a dot or a slash is a file, so a later built-in can never hide one.
+    fn find(&self, name: &Spanned<String>) -> Result<Source, ConfigError> {
+        let text = name.get_ref();
+        if text.contains(['.', '/']) {
+            return self.config.read_named(name);
+        }
+        let found = BUILT_IN.iter().find(|(own, _)| own == text);
+        found.map(|&(own, spec)| Source::new(own, spec)).ok_or_else(|| {
+            let names: Vec<_> = BUILT_IN.iter().map(|&(name, _)| name).collect();
+            let cause = format!(
+                "`{text}` is not a built-in pipeline ({}) or a file such as \"./{text}\"{}",
+                names.join(", "),
+                did_you_mean(text, names.iter().copied())
+            );
+            self.config.error_at(name.span(), cause)
+        })
+    }
+
+    fn check(&self, source: &Source) -> Result<Spec, ConfigError> {
+        let spec: Spec = source.parse_toml()?;
+        if spec.class.is_empty() {
+            return Err(source.error("a pipeline needs at least one [[class]]"));
+        }
+        source.check_count("classes", CLASS_LIMIT, spec.class.iter().map(Spanned::span))?;
+        let mut names = HashMap::new();
+        for (index, class) in spec.class.iter().enumerate() {
+            let (name, rule) = (&class.get_ref().name, &class.get_ref().rule);
+            source.check_name(name)?;
+            if let Some(first) = names.insert(name.get_ref(), name.span()) {
+                return Err(source.repeated(format_args!("class `{name}`"), first, name.span()));
+            }
+            if rule.is_none() != (index + 1 == spec.class.len()) {
+                let cause =
+                    "the last class, and no other, must have no `match`: it takes what is left";
+                return Err(source.error_at(class.span(), cause));
+            }
+            for name in rule.iter().flat_map(|rule| &rule.loops) {
+                self.loops.index(source, name)?;
+            }
+        }
+        Ok(spec)
+    }
+}

@@ -1,0 +1,222 @@
+//! The `[[port]]` tables.
+
+use std::{collections::HashMap, ops::Range, sync::Arc};
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{ConfigError, Device, Runtime, Source, pipelines::Library, runtime::Core, trace};
+use crate::{
+    pipeline::Spec,
+    queue::{Capacity, Emulation},
+    route::is_reserved,
+    units::{Bounded, Duration, Fraction, Parsed, Rate},
+    wire::{ethernet::Mac, ipv6},
+};
+
+/// As many as DPDK is built for.
+const PORT_LIMIT: usize = 32;
+const ADDRESS_LIMIT: usize = 64;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Port {
+    pub name: String,
+    pub device: Device,
+    pub addresses: Vec<IpNet>,
+    pub mac: Option<Mac>,
+    pub mtu: u16,
+    /// The receive queues to ask of the device.
+    pub queues: Option<usize>,
+    /// The index of the worker that owns the port's pipeline and loops.
+    pub worker: Option<usize>,
+    /// `None` for plain forwarding.
+    pub egress: Option<Egress>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Egress {
+    pub pipeline: Arc<Spec>,
+    pub capacity: Capacity,
+    pub overhead: u32,
+    pub emulation: Option<Emulation>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Table {
+    name: Spanned<String>,
+    device: Spanned<Device>,
+    #[serde(default)]
+    addresses: Vec<Spanned<Parsed<Prefix>>>,
+    mac: Option<Mac>,
+    #[serde(default = "Bounded::of::<1500>")]
+    mtu: Bounded<576, 9000>,
+    queues: Option<Bounded<1, 64>>,
+    worker: Option<Spanned<Core>>,
+    pipeline: Option<Spanned<String>>,
+    rate: Option<Spanned<Rate>>,
+    trace: Option<Spanned<String>>,
+    #[serde(default = "Bounded::of::<0>")]
+    overhead: Bounded<0, 256>,
+    delay: Option<Duration>,
+    loss: Option<Fraction>,
+    #[serde(default = "Bounded::of::<16384>")]
+    delay_limit: Bounded<1, { 1 << 20 }>,
+}
+
+/// An address with a prefix length.
+#[derive(Clone, Copy)]
+pub(super) struct Prefix(pub IpNet);
+
+impl std::str::FromStr for Prefix {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.trim().parse().map(Self).map_err(|_| {
+            format!("`{text}` is not an address with a prefix length, such as 198.18.0.1/24")
+        })
+    }
+}
+
+pub(super) fn index(ports: &[Port], name: &str) -> Result<usize, String> {
+    ports.iter().position(|port| port.name == name).ok_or_else(|| {
+        let names: Vec<_> = ports.iter().map(|port| &*port.name).collect();
+        format!("there is no port `{name}`; the ports are {}", names.join(", "))
+    })
+}
+
+pub(super) fn check(
+    source: &Source,
+    tables: Vec<Spanned<Table>>,
+    runtime: &Runtime,
+    pipelines: &mut Library,
+) -> Result<Vec<Port>, ConfigError> {
+    if tables.is_empty() {
+        return Err(source.error("a config needs at least one [[port]]"));
+    }
+    source.check_count("ports", PORT_LIMIT, tables.iter().map(Spanned::span))?;
+    let (mut names, mut devices, mut subnets) = (HashMap::new(), HashMap::new(), Vec::new());
+    let mut ports = Vec::new();
+    for table in tables.iter().map(Spanned::get_ref) {
+        let Table { name, device, .. } = table;
+        source.check_name(name)?;
+        if let Some(first) = names.insert(name.get_ref(), name.span()) {
+            return Err(source.repeated(format_args!("port `{name}`"), first, name.span()));
+        }
+        if let Some(first) = devices.insert(device.get_ref(), device.span()) {
+            return Err(source.repeated(format_args!("device `{device}`"), first, device.span()));
+        }
+        ports.push(Port {
+            name: name.to_string(),
+            device: device.get_ref().clone(),
+            addresses: table.check_addresses(source, &mut subnets)?,
+            mac: table.mac,
+            mtu: table.mtu.0 as u16,
+            queues: table.queues.map(|queues| queues.0 as usize),
+            worker: table.check_worker(source, runtime)?,
+            egress: table.check_egress(source, pipelines)?,
+        });
+    }
+    Ok(ports)
+}
+
+impl Table {
+    /// `subnets` holds the addresses of the ports so far, with their ports' names and places.
+    fn check_addresses<'a>(
+        &'a self,
+        source: &Source,
+        subnets: &mut Vec<(IpNet, &'a str, Range<usize>)>,
+    ) -> Result<Vec<IpNet>, ConfigError> {
+        source.check_count(
+            "addresses on a port",
+            ADDRESS_LIMIT,
+            self.addresses.iter().map(Spanned::span),
+        )?;
+        let name = self.name.get_ref();
+        let check = |entry: &Spanned<Parsed<Prefix>>| {
+            let (address, refuse) =
+                (entry.get_ref().0.0, |cause| Err(source.error_at(entry.span(), cause)));
+            if matches!(address, IpNet::V6(address) if address.addr().is_unicast_link_local()) {
+                return Ok(address);
+            }
+            let is_whole_subnet = address.addr().is_ipv4()
+                && address.prefix_len() < 31
+                && [address.network(), address.broadcast()].contains(&address.addr());
+            if is_reserved(address.addr().into()) || is_whole_subnet {
+                return refuse(format!("{address} is a reserved, network or broadcast address"));
+            }
+            if address.addr().is_ipv6() && (self.mtu.0 as usize) < ipv6::MIN_MTU {
+                return refuse(format!("IPv6 needs an mtu of at least {}", ipv6::MIN_MTU));
+            }
+            let overlaps = |other: &IpNet| other.contains(&address) || address.contains(other);
+            if let Some((other, port, span)) =
+                subnets.iter().find(|(other, port, _)| port != name && overlaps(other))
+            {
+                let line = source.line_of(span.clone());
+                return refuse(format!(
+                    "{address} of port `{name}` overlaps {other} of port `{port}` on line {line}"
+                ));
+            }
+            subnets.push((address, name, entry.span()));
+            Ok(address)
+        };
+        self.addresses.iter().map(check).collect()
+    }
+
+    fn check_worker(
+        &self,
+        source: &Source,
+        runtime: &Runtime,
+    ) -> Result<Option<usize>, ConfigError> {
+        let index = |worker: &Spanned<Core>| {
+            let core = worker.get_ref().0 as usize;
+            (runtime.workers.iter().position(|&own| own == core)).ok_or_else(|| {
+                source.error_at(worker.span(), format!("core {core} is not in runtime.workers"))
+            })
+        };
+        self.worker.as_ref().map(index).transpose()
+    }
+
+    fn check_egress(
+        &self,
+        source: &Source,
+        pipelines: &mut Library,
+    ) -> Result<Option<Egress>, ConfigError> {
+        let capacity = match (&self.rate, &self.trace) {
+            (Some(_), Some(trace)) => {
+                return Err(
+                    source.error_at(trace.span(), "give a port `rate` or `trace`, not both")
+                );
+            }
+            (Some(rate), None) => Some(Capacity::Fixed(check_rate(source, rate)?)),
+            (None, Some(name)) => {
+                Some(Capacity::Trace(trace::parse(&source.read_named(name)?)?.into()))
+            }
+            (None, None) => None,
+        };
+        let emulation = (self.delay.is_some() || self.loss.is_some()).then(|| Emulation {
+            delay: self.delay.unwrap_or_default(),
+            loss: self.loss.unwrap_or_default(),
+            limit: self.delay_limit.0 as usize,
+        });
+        if self.pipeline.is_none() && capacity.is_none() && emulation.is_none() {
+            return Ok(None);
+        }
+        Ok(Some(Egress {
+            pipeline: pipelines.get(self.pipeline.as_ref(), "fifo")?,
+            capacity: capacity.unwrap_or(Capacity::Fixed(Rate::MAX)),
+            overhead: self.overhead.0,
+            emulation,
+        }))
+    }
+}
+
+pub(super) fn check_rate(source: &Source, rate: &Spanned<Rate>) -> Result<Rate, ConfigError> {
+    Some(*rate.get_ref()).filter(|&rate| rate != Rate::ZERO).ok_or_else(|| {
+        source.error_at(
+            rate.span(),
+            "a rate of zero would send nothing; leave the key out for no limit",
+        )
+    })
+}

@@ -1,0 +1,74 @@
+//! The `[runtime]` table.
+
+use std::path::PathBuf;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{ConfigError, Source};
+use crate::units::Bounded;
+
+pub(crate) const DEFAULT_SOCKET: &str = "lotka.sock";
+const WORKER_LIMIT: usize = 64;
+/// What fits in a `sockaddr_un`.
+pub(super) const SOCKET_PATH_LIMIT: usize = 107;
+
+pub(super) type Core = Bounded<0, 1023>;
+
+/// What a worker does when there is no traffic.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Poll {
+    #[default]
+    Adaptive,
+    Busy,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Runtime {
+    /// The workers' cores. Empty stands for one worker on the last core.
+    pub workers: Vec<usize>,
+    pub control_socket: PathBuf,
+    /// `None` uses hugepages where there are enough.
+    pub hugepages: Option<bool>,
+    pub poll: Poll,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Table {
+    workers: Option<Spanned<Vec<Core>>>,
+    control_socket: Option<Spanned<String>>,
+    hugepages: Option<bool>,
+    poll: Poll,
+}
+
+impl Table {
+    pub fn check(self, source: &Source) -> Result<Runtime, ConfigError> {
+        let mut workers = Vec::new();
+        if let Some(cores) = &self.workers {
+            if !(1..=WORKER_LIMIT).contains(&cores.get_ref().len()) {
+                return Err(
+                    source.error_at(cores.span(), format!("list 1 to {WORKER_LIMIT} cores"))
+                );
+            }
+            for core in cores.get_ref().iter().map(|core| core.0 as usize) {
+                if workers.contains(&core) {
+                    return Err(
+                        source.error_at(cores.span(), format!("core {core} is listed twice"))
+                    );
+                }
+                workers.push(core);
+            }
+        }
+        if let Some(path) = &self.control_socket
+            && !(1..=SOCKET_PATH_LIMIT).contains(&path.get_ref().len())
+        {
+            let cause = format!("a socket's path has 1 to {SOCKET_PATH_LIMIT} bytes");
+            return Err(source.error_at(path.span(), cause));
+        }
+        let control_socket =
+            self.control_socket.map_or(DEFAULT_SOCKET.into(), Spanned::into_inner).into();
+        Ok(Runtime { workers, control_socket, hugepages: self.hugepages, poll: self.poll })
+    }
+}

@@ -1,0 +1,3 @@
+//! Rate controllers: arithmetic on feedback, with no packets and no clock. Uses only `units`.
+
+pub(crate) mod lgcc;

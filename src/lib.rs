@@ -1,0 +1,66 @@
+//! Lotka is a poll-mode software router that keeps queues short on links whose capacity changes.
+//!
+//! The library is the router without its devices. Load a [`Config`], make a [`Router`], hand it
+//! frames and the time, and it sends through your [`Io`]:
+//!
+//! ```
+//! use lotka::{Buffer, Config, HeapBuffer, Instant, Io, Router};
+//!
+//! #[derive(Default)]
+//! struct Sent(Vec<(usize, HeapBuffer)>);
+//!
+//! impl Io for Sent {
+//!     type Buffer = HeapBuffer;
+//!
+//!     fn allocate(&mut self, len: usize) -> Option<HeapBuffer> {
+//!         Some(HeapBuffer::from(&vec![0; len][..]))
+//!     }
+//!
+//!     fn transmit(&mut self, port: usize, frames: &mut Vec<HeapBuffer>) {
+//!         self.0.extend(frames.drain(..).map(|frame| (port, frame)));
+//!     }
+//! }
+//!
+//! let mut router = Router::new(&Config::load("conf/router.toml")?, 1);
+//! let mut sent = Sent::default();
+//!
+//! // "Who has 198.18.0.1?", asks 198.18.0.2.
+//! let mac = [2, 0, 0, 0, 0, 9];
+//! let arp = [8, 6, 0, 1, 8, 0, 6, 4, 0, 1];
+//! let request = [&[255; 6][..], &mac, &arp, &mac, &[198, 18, 0, 2], &[0; 6], &[198, 18, 0, 1]];
+//! let mut burst = vec![HeapBuffer::from(&request.concat()[..])];
+//! router.receive(0, &mut burst, &mut sent, Instant::START);
+//! router.poll(&mut sent, Instant::START);
+//!
+//! assert!(matches!(&sent.0[..], [(0, reply)] if reply.frame().starts_with(&mac)));
+//! # Ok::<(), lotka::ConfigError>(())
+//! ```
+
+// Without DPDK, what only devices use is left idle.
+#![cfg_attr(not(feature = "dpdk"), allow(dead_code, unused_imports))]
+
+mod chain;
+mod cli;
+mod config;
+mod control;
+mod heap;
+mod io;
+mod mark;
+mod pipeline;
+mod queue;
+mod replay;
+mod route;
+mod router;
+mod sim;
+mod stats;
+#[cfg(test)]
+mod testing;
+mod units;
+mod wire;
+
+#[doc(hidden)]
+pub use cli::run_command_line;
+pub use config::{Config, ConfigError};
+pub use io::{Buffer, HeapBuffer, Io};
+pub use router::Router;
+pub use units::{Duration, Instant, Rate};

@@ -1,0 +1,5 @@
+//! The `lotka` command.
+
+fn main() -> std::process::ExitCode {
+    lotka::run_command_line()
+}

@@ -1,0 +1,81 @@
+//! Markers: each looks at a packet as it leaves its queue and decides whether it must signal
+//! congestion. Uses `units` and `wire`.
+//!
+//! To add one, write a file with a `Settings` type and a [`Marker`], and list it below.
+
+mod codel;
+mod dual_red;
+
+use serde::Deserialize;
+
+use crate::units::{Duration, Instant};
+
+/// What a marker keeps for each flow.
+pub(crate) type FlowState = codel::State;
+
+/// A packet that has just been taken from its queue. Backlogs no longer include it.
+pub(crate) struct Departure<'a> {
+    pub now: Instant,
+    /// How long the packet waited.
+    pub sojourn: Duration,
+    /// The bytes queued in the packet's class.
+    pub backlog: u64,
+    pub flow_backlog: u32,
+    pub flow: &'a mut FlowState,
+    pub rng: &'a mut fastrand::Rng,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Pass,
+    /// Set CE, or drop the packet if it is not ECN-capable (RFC 3168, section 5).
+    Mark,
+    Drop,
+}
+
+pub(crate) trait Marker {
+    /// The marker's table in a pipeline file.
+    type Settings;
+
+    fn new(settings: &Self::Settings) -> Self;
+
+    fn on_departure(&mut self, departure: Departure) -> Verdict;
+}
+
+/// Gathers the markers into enums, so that a call is a predictable branch and is inlined.
+macro_rules! markers {
+    ($($module:ident::$name:ident,)*) => {
+        /// The `marker` key of a class.
+        #[derive(Clone, Debug, Deserialize)]
+        #[serde(rename_all = "kebab-case")]
+        pub(crate) enum Settings {
+            $($name(<$module::$name as Marker>::Settings),)*
+        }
+
+        pub(crate) enum AnyMarker {
+            $($name($module::$name),)*
+        }
+
+        impl Marker for AnyMarker {
+            type Settings = Settings;
+
+            fn new(settings: &Settings) -> Self {
+                match settings {
+                    $(Settings::$name(settings) => Self::$name(Marker::new(settings)),)*
+                }
+            }
+
+            #[inline]
+            fn on_departure(&mut self, departure: Departure) -> Verdict {
+                match self {
+                    $(Self::$name(marker) => marker.on_departure(departure),)*
+                }
+            }
+        }
+    };
+}
+
+markers! {
+    codel::Codel,
+    dual_red::DualRed,
+}

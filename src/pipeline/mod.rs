@@ -1,0 +1,218 @@
+//! An egress pipeline: a classifier, queues, a scheduler and markers, joined as a pipeline file
+//! says. Uses `queue`, `mark` and `wire`.
+//!
+//! A pipeline decides which packet leaves next. Its owner decides when: a port's shaper, or a
+//! loop's sender.
+
+mod classifier;
+mod origin;
+mod spec;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use origin::{Origin, Receivers, Tally};
+pub(crate) use spec::{QueueBy, Spec};
+
+use self::classifier::Rule;
+use crate::{
+    io::Buffer,
+    mark::{AnyMarker, Departure, FlowState, Marker, Verdict},
+    queue::{FlowQueues, Scheduler},
+    stats::{ClassStats, DelayHistogram, DropReason, Drops, QueueStats},
+    units::Instant,
+    wire::{
+        ethernet,
+        flow::{Flow, Hasher},
+        ip::{self, Ecn},
+    },
+};
+
+struct Queued<B> {
+    buffer: B,
+    origin: Origin,
+    since: Instant,
+}
+
+struct Class<B> {
+    rule: Option<Rule>,
+    queue_by: QueueBy,
+    per_receiver: bool,
+    limit: usize,
+    /// The scheduler's index of this class's lane 0.
+    first_lane: usize,
+    queues: FlowQueues<Queued<B>, FlowState>,
+    marker: Option<AnyMarker>,
+    stats: ClassStats,
+}
+
+pub(crate) struct Pipeline<B> {
+    classes: Box<[Class<B>]>,
+    /// The class of each of the scheduler's lanes.
+    class_of_lane: Box<[u8]>,
+    scheduler: Scheduler,
+    hasher: Hasher,
+    rng: fastrand::Rng,
+    tally: Tally,
+    drops: Drops,
+    delay: DelayHistogram,
+}
+
+impl<B: Buffer> Pipeline<B> {
+    pub fn new(spec: &Spec, receivers: &Receivers, tally: Tally, mut rng: fastrand::Rng) -> Self {
+        let (mut classes, mut class_of_lane, mut weights) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, class) in (0..).zip(spec.classes()) {
+            // Lane 0 takes whatever did not come from a loop.
+            let first_lane = weights.len();
+            weights.push(class.weight.0);
+            if class.per_receiver {
+                weights.extend(receivers.weights().map(|weight| weight * class.weight.0));
+            }
+            class_of_lane.resize(weights.len(), index);
+            let flows = if class.queue_by == QueueBy::None { 0 } else { class.flows.0 as usize };
+            let limit = class.limit.0 as usize;
+            classes.push(Class {
+                rule: class.rule.as_ref().map(|rule| Rule::new(rule, receivers)),
+                queue_by: class.queue_by,
+                per_receiver: class.per_receiver,
+                limit,
+                first_lane,
+                queues: FlowQueues::new(limit + 1, flows, weights.len() - first_lane),
+                marker: class.marker.as_ref().map(AnyMarker::new),
+                stats: ClassStats { name: class.name.to_string(), ..ClassStats::default() },
+            });
+        }
+        Self {
+            classes: classes.into(),
+            class_of_lane: class_of_lane.into(),
+            scheduler: Scheduler::new(weights),
+            hasher: Hasher::new([rng.u64(..), rng.u64(..)]),
+            rng,
+            tally,
+            drops: Drops::default(),
+            delay: DelayHistogram::new(),
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.scheduler.next().is_none()
+    }
+
+    pub fn packets(&self) -> usize {
+        self.classes.iter().map(|class| class.queues.packets()).sum()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.classes.iter().map(|class| class.queues.bytes()).sum()
+    }
+
+    /// Queues a frame of `flow`. If its class is full, the class drops one packet.
+    #[inline]
+    pub fn enqueue(&mut self, buffer: B, flow: &Flow, origin: Origin, now: Instant) {
+        let takes = |class: &&mut Class<B>| {
+            class.rule.as_ref().is_none_or(|rule| rule.matches(flow, origin))
+        };
+        // The last class has no rule, so one always takes the packet.
+        let Some(class) = self.classes.iter_mut().find(takes) else { return };
+        let lane = if class.per_receiver { origin.lane() } else { 0 };
+        let hash = match class.queue_by {
+            QueueBy::None => 0,
+            QueueBy::Flow => self.hasher.flow(flow),
+            QueueBy::Source => self.hasher.address(flow.source, 0),
+            QueueBy::Destination => self.hasher.address(flow.destination, 0),
+        };
+        let is_full = class.queues.packets() == class.limit;
+        if is_full {
+            class.stats.dropped += 1;
+            self.drops.count(DropReason::QueueFull);
+            if class.queue_by == QueueBy::None && !class.per_receiver {
+                return;
+            }
+        }
+
+        if class.queues.is_lane_empty(lane) {
+            self.scheduler.activate(class.first_lane + lane);
+        }
+        let len = buffer.frame().len() as u32;
+        class.queues.push(lane, hash, Queued { buffer, origin, since: now }, len);
+        self.tally.add(origin, len);
+
+        // Among several queues, the one that filled the class pays (RFC 8290, section 4.1).
+        if is_full && let Some(victim) = class.queues.pop_longest() {
+            let (lane, Queued { buffer, origin, .. }) = (victim.lane, victim.item);
+            self.tally.subtract(origin, buffer.frame().len() as u32);
+            if class.queues.is_lane_empty(lane) {
+                self.scheduler.deactivate(class.first_lane + lane);
+            }
+        }
+    }
+
+    /// The next frame to send, marked if need be.
+    #[inline]
+    pub fn dequeue(&mut self, now: Instant) -> Option<B> {
+        loop {
+            let scheduled = self.scheduler.next()?;
+            let class = &mut self.classes[usize::from(self.class_of_lane[scheduled])];
+            let (lane, bytes_before) = (scheduled - class.first_lane, class.queues.bytes());
+            let mut taken = class.queues.pop(lane)?;
+            let (len, sojourn) = (taken.item.buffer.frame().len() as u32, now - taken.item.since);
+            self.tally.subtract(taken.item.origin, len);
+
+            let verdict = class.marker.as_mut().map_or(Verdict::Pass, |marker| {
+                marker.on_departure(Departure {
+                    now,
+                    sojourn,
+                    backlog: bytes_before - u64::from(len),
+                    flow_backlog: taken.flow_bytes,
+                    flow: taken.flow_state,
+                    rng: &mut self.rng,
+                })
+            });
+            let is_marked = verdict == Verdict::Mark && mark(taken.item.buffer.frame_mut());
+            let is_sent = verdict == Verdict::Pass || is_marked;
+            let charged = if is_sent { len } else { 0 };
+            taken.charge(charged);
+            let buffer = taken.item.buffer;
+            self.scheduler.charge(scheduled, charged, class.queues.is_lane_empty(lane));
+
+            if is_sent {
+                class.stats.packets += 1;
+                class.stats.bytes += u64::from(len);
+                class.stats.ce_marked += u64::from(is_marked);
+                self.delay.record(sojourn);
+                return Some(buffer);
+            }
+            class.stats.dropped += 1;
+            self.drops.count(DropReason::Aqm);
+        }
+    }
+
+    pub fn drops(&self) -> &Drops {
+        &self.drops
+    }
+
+    pub fn stats(&self) -> QueueStats {
+        let class_stats = |class: &Class<B>| ClassStats {
+            backlog_packets: class.queues.packets() as u64,
+            backlog_bytes: class.queues.bytes(),
+            ..class.stats.clone()
+        };
+        QueueStats {
+            backlog_packets: self.packets() as u64,
+            backlog_bytes: self.bytes(),
+            delay_ms: self.delay.percentiles(),
+            classes: self.classes.iter().map(class_stats).collect(),
+        }
+    }
+}
+
+/// Sets CE in `frame`, and returns whether its transport can be told so.
+#[inline]
+fn mark(frame: &mut [u8]) -> bool {
+    let packet = ethernet::payload_mut(frame);
+    let is_capable = Ecn::of(ip::traffic_class(packet)) != Ecn::NotEct;
+    if is_capable {
+        ip::set_ecn(packet, Ecn::Ce);
+    }
+    is_capable
+}

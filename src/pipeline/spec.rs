@@ -1,0 +1,62 @@
+//! The schema of a pipeline file. `docs/pipelines.md` describes it.
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::classifier::Match;
+use crate::{
+    mark,
+    units::{Bounded, FormatVersion, Weight},
+};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Spec {
+    #[serde(default, rename = "version")]
+    _version: FormatVersion,
+    #[serde(default)]
+    pub class: Vec<Spanned<ClassSpec>>,
+}
+
+impl Spec {
+    pub fn classes(&self) -> impl Iterator<Item = &ClassSpec> {
+        self.class.iter().map(Spanned::get_ref)
+    }
+
+    /// The most packets that the pipeline holds.
+    pub fn limit(&self) -> usize {
+        self.classes().map(|class| class.limit.0 as usize).sum()
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ClassSpec {
+    pub name: Spanned<String>,
+    #[serde(rename = "match")]
+    pub rule: Option<Match>,
+    #[serde(default)]
+    pub weight: Weight,
+    #[serde(default)]
+    pub queue_by: QueueBy,
+    /// Whether each incoming loop is scheduled apart, by its weight.
+    #[serde(default)]
+    pub per_receiver: bool,
+    #[serde(default = "Bounded::of::<1024>")]
+    pub flows: Bounded<1, { 1 << 20 }>,
+    /// In packets.
+    #[serde(default = "Bounded::of::<1000>")]
+    pub limit: Bounded<1, { 1 << 18 }>,
+    pub marker: Option<mark::Settings>,
+}
+
+/// What gets a queue of its own within a class.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum QueueBy {
+    #[default]
+    None,
+    Flow,
+    Source,
+    Destination,
+}

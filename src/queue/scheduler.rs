@@ -1,0 +1,63 @@
+//! Weighted-fair sharing between lanes, by start-time fair queueing (Goyal, Vin and Cheng, 1996).
+//!
+//! Unlike a round robin with weighted quanta, it is exact to one packet at any ratio of
+//! weights, and a large weight does not lengthen the others' wait.
+
+use crate::heap::IndexedHeap;
+
+/// Bytes divided by weight, in fixed point. Wide enough never to wrap.
+type VirtualTime = u128;
+
+struct Lane {
+    cost_per_byte: u64,
+    /// When its next packet starts, or when its last one finished.
+    time: VirtualTime,
+}
+
+pub(crate) struct Scheduler {
+    lanes: Box<[Lane]>,
+    backlogged: IndexedHeap<VirtualTime>,
+    /// The start of the packet served last.
+    now: VirtualTime,
+}
+
+impl Scheduler {
+    /// A scheduler with one lane for each weight. Weights must not be zero.
+    pub fn new(weights: impl IntoIterator<Item = u32>) -> Self {
+        let lane = |weight| Lane { cost_per_byte: (1 << 48) / u64::from(weight), time: 0 };
+        let lanes: Box<[Lane]> = weights.into_iter().map(lane).collect();
+        Self { backlogged: IndexedHeap::new(lanes.len()), lanes, now: 0 }
+    }
+
+    /// Notes that `lane` is no longer empty. It saved no credit while it was.
+    #[inline]
+    pub fn activate(&mut self, lane: usize) {
+        let time = &mut self.lanes[lane].time;
+        *time = self.now.max(*time);
+        self.backlogged.set(lane, *time);
+    }
+
+    #[inline]
+    pub fn deactivate(&mut self, lane: usize) {
+        self.backlogged.remove(lane);
+    }
+
+    /// The lane to serve.
+    #[inline]
+    pub fn next(&self) -> Option<usize> {
+        self.backlogged.peek().map(|(_, lane)| lane)
+    }
+
+    /// Notes that `lane` sent `bytes`, and whether that left it empty.
+    #[inline]
+    pub fn charge(&mut self, lane: usize, bytes: u32, is_empty: bool) {
+        let Lane { cost_per_byte, time } = &mut self.lanes[lane];
+        self.now = *time;
+        *time += VirtualTime::from(*cost_per_byte) * VirtualTime::from(bytes);
+        if is_empty {
+            self.backlogged.remove(lane);
+        } else {
+            self.backlogged.set(lane, *time);
+        }
+    }
+}

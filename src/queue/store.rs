@@ -1,0 +1,64 @@
+//! Many first-in, first-out lists that share one fixed allocation.
+
+/// Ends a list.
+pub(super) const NONE: u32 = u32::MAX;
+
+/// One list in a [`Store`].
+#[derive(Clone, Copy)]
+pub(super) struct Fifo {
+    head: u32,
+    tail: u32,
+}
+
+impl Fifo {
+    pub const EMPTY: Self = Self { head: NONE, tail: NONE };
+
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.head == NONE
+    }
+}
+
+struct Node<T> {
+    item: Option<T>,
+    next: u32,
+}
+
+pub(super) struct Store<T> {
+    nodes: Vec<Node<T>>,
+    /// The most recently freed node comes first, since it is still in the cache.
+    free: u32,
+}
+
+impl<T> Store<T> {
+    /// A store that does not allocate while it holds at most `capacity` items.
+    pub fn new(capacity: usize) -> Self {
+        Self { nodes: Vec::with_capacity(capacity), free: NONE }
+    }
+
+    #[inline]
+    pub fn push(&mut self, list: &mut Fifo, item: T) {
+        let node = Node { item: Some(item), next: NONE };
+        let index = match self.nodes.get_mut(self.free as usize) {
+            Some(free) => std::mem::replace(&mut self.free, std::mem::replace(free, node).next),
+            None => {
+                self.nodes.push(node);
+                self.nodes.len() as u32 - 1
+            }
+        };
+        if list.is_empty() {
+            list.head = index;
+        } else {
+            self.nodes[list.tail as usize].next = index;
+        }
+        list.tail = index;
+    }
+
+    #[inline]
+    pub fn pop(&mut self, list: &mut Fifo) -> Option<T> {
+        let node = self.nodes.get_mut(list.head as usize)?;
+        let following = std::mem::replace(&mut node.next, self.free);
+        self.free = std::mem::replace(&mut list.head, following);
+        node.item.take()
+    }
+}

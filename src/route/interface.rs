@@ -1,0 +1,47 @@
+//! A port's addresses.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::wire::ethernet::Mac;
+
+/// What routing knows of a port.
+#[derive(Clone, Debug)]
+pub(crate) struct Interface {
+    pub mac: Mac,
+    pub mtu: u16,
+    /// The configured addresses, each with its subnet. The link-local one follows from the MAC.
+    pub addresses: Vec<IpNet>,
+}
+
+fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}
+
+impl Interface {
+    pub fn owns(&self, address: IpAddr) -> bool {
+        address == self.mac.link_local() || self.addresses.iter().any(|own| own.addr() == address)
+    }
+
+    /// Whether `address` can be a neighbour on this port.
+    pub fn is_on_link(&self, address: IpAddr) -> bool {
+        is_link_local(address) || self.addresses.iter().any(|subnet| subnet.contains(&address))
+    }
+
+    /// The address of this port that best talks to `peer`.
+    pub fn address_for(&self, peer: IpAddr) -> Option<IpAddr> {
+        if is_link_local(peer) {
+            return Some(self.mac.link_local().into());
+        }
+        address_for(&self.addresses, peer)
+    }
+}
+
+/// The one of `addresses` in the subnet of `peer`, or else any global one of its version.
+pub(crate) fn address_for(addresses: &[IpNet], peer: IpAddr) -> Option<IpAddr> {
+    let is_usable =
+        |own: &&IpNet| own.addr().is_ipv4() == peer.is_ipv4() && !is_link_local(own.addr());
+    let usable = || addresses.iter().filter(is_usable);
+    usable().find(|own| own.contains(&peer)).or_else(|| usable().next()).map(IpNet::addr)
+}

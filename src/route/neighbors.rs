@@ -1,0 +1,109 @@
+//! The MAC address of each neighbour. The resolver writes this table; every worker reads it
+//! without a lock.
+
+use std::{
+    net::IpAddr,
+    sync::atomic::{AtomicBool, AtomicU64, Ordering},
+};
+
+use crossbeam::atomic::AtomicCell;
+
+use crate::wire::{ethernet::Mac, flow::Hasher};
+
+pub(super) const SLOTS: usize = 1 << 15;
+/// A neighbour is in one of this many slots from where its hash points.
+const REACH: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Neighbor {
+    pub port: u16,
+    pub address: IpAddr,
+}
+
+#[derive(Default)]
+struct Slot {
+    neighbor: AtomicCell<Option<Neighbor>>,
+    /// Zero while unresolved.
+    mac: AtomicU64,
+    /// Whether traffic went there since the resolver last asked.
+    used: AtomicBool,
+}
+
+pub(crate) struct Neighbors {
+    slots: Box<[Slot]>,
+    hasher: Hasher,
+}
+
+impl Neighbors {
+    pub(super) fn new(hasher: Hasher) -> Self {
+        Self { slots: (0..SLOTS).map(|_| Slot::default()).collect(), hasher }
+    }
+
+    /// The MAC of `neighbor`, for sending to it.
+    #[inline]
+    pub fn use_neighbor(&self, neighbor: Neighbor) -> Option<Mac> {
+        let slot = self.find(neighbor)?;
+        // The slot may have gone to another neighbour between the two reads.
+        self.use_slot(slot).filter(|_| self.neighbor(slot) == Some(neighbor))
+    }
+
+    /// The MAC of `neighbor`, without counting as traffic to it.
+    pub fn peek(&self, neighbor: Neighbor) -> Option<Mac> {
+        self.mac(self.find(neighbor)?)
+    }
+
+    /// The MAC in a gateway's slot, for sending to it.
+    #[inline]
+    pub fn use_slot(&self, slot: usize) -> Option<Mac> {
+        let used = &self.slots[slot].used;
+        // Writing only on a change keeps the cache line shared between the workers.
+        if !used.load(Ordering::Relaxed) {
+            used.store(true, Ordering::Relaxed);
+        }
+        self.mac(slot)
+    }
+
+    #[inline]
+    pub fn neighbor(&self, slot: usize) -> Option<Neighbor> {
+        self.slots[slot].neighbor.load()
+    }
+
+    #[inline]
+    pub(super) fn mac(&self, slot: usize) -> Option<Mac> {
+        let bits = self.slots[slot].mac.load(Ordering::Acquire);
+        let [mac @ .., _, _] = bits.to_le_bytes();
+        (bits != 0).then_some(Mac(mac))
+    }
+
+    pub(super) fn set_mac(&self, slot: usize, mac: Option<Mac>) {
+        let [a, b, c, d, e, f] = mac.unwrap_or(Mac::ZERO).0;
+        self.slots[slot].mac.store(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]), Ordering::Release);
+    }
+
+    pub(super) fn take_used(&self, slot: usize) -> bool {
+        self.slots[slot].used.swap(false, Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn find(&self, neighbor: Neighbor) -> Option<usize> {
+        self.candidates(neighbor).find(|&slot| self.neighbor(slot) == Some(neighbor))
+    }
+
+    /// Gives `neighbor`, which must not be in the table, a slot if one is free.
+    pub(super) fn insert(&self, neighbor: Neighbor) -> Option<usize> {
+        let slot = self.candidates(neighbor).find(|&slot| self.neighbor(slot).is_none())?;
+        self.slots[slot].neighbor.store(Some(neighbor));
+        Some(slot)
+    }
+
+    pub(super) fn remove(&self, slot: usize) {
+        self.set_mac(slot, None);
+        self.slots[slot].neighbor.store(None);
+    }
+
+    #[inline]
+    fn candidates(&self, neighbor: Neighbor) -> impl Iterator<Item = usize> {
+        let first = self.hasher.address(neighbor.address, neighbor.port.into()) as usize % SLOTS;
+        (first..first + REACH).map(|slot| slot % SLOTS)
+    }
+}

@@ -1,0 +1,119 @@
+//! Longest-prefix match for both IP versions: a multibit trie with expanded prefixes.
+//!
+//! The root is indexed by an address's first two or three bytes, and each deeper node by one
+//! more byte. With a 24-bit root, nearly every IPv4 lookup is a single load.
+
+/// Set in an entry that holds the position of a child node instead of a value.
+const CHILD: u32 = 1 << 31;
+const NODE_LEN: usize = 256;
+/// From this many prefixes on, a 64 MiB root is worth its memory.
+const WIDE_ROOT_FROM: usize = 4096;
+
+/// Maps addresses of `N` bytes to values below 2^31.
+pub(super) struct Trie<const N: usize> {
+    /// The root, followed by the other nodes.
+    entries: Vec<u32>,
+    root_bytes: usize,
+}
+
+impl<const N: usize> Trie<N> {
+    /// Builds the trie from (network, length, value). Of two equal prefixes the later counts.
+    /// Addresses that no prefix covers map to zero.
+    pub fn new(mut prefixes: Vec<([u8; N], u8, u32)>) -> Self {
+        let root_bytes = if prefixes.len() < WIDE_ROOT_FROM { 2 } else { 3 };
+        let mut trie = Self { entries: vec![0; 1 << (8 * root_bytes)], root_bytes };
+        // With shorter prefixes first, the range that a prefix fills never contains a child.
+        prefixes.sort_by_key(|&(_, len, _)| len);
+        for (network, len, value) in prefixes {
+            trie.insert(&network, len.into(), value);
+        }
+        trie
+    }
+
+    fn insert(&mut self, network: &[u8; N], len: usize, value: u32) {
+        let (mut position, mut depth) = (self.root_index(network), self.root_bytes);
+        while len > 8 * depth {
+            let entry = self.entries[position];
+            if entry & CHILD == 0 {
+                self.entries[position] = CHILD | self.entries.len() as u32;
+                self.entries.extend([entry; NODE_LEN]);
+            }
+            position = (self.entries[position] & !CHILD) as usize + usize::from(network[depth]);
+            depth += 1;
+        }
+        self.entries[position..][..1 << (8 * depth - len)].fill(value);
+    }
+
+    #[inline]
+    fn root_index(&self, address: &[u8; N]) -> usize {
+        let first = u32::from_be_bytes([address[0], address[1], address[2], address[3]]);
+        (first >> (32 - 8 * self.root_bytes)) as usize
+    }
+
+    pub fn lookup(&self, address: [u8; N]) -> u32 {
+        let mut value = [0];
+        self.lookup_bulk(&[address], &mut value);
+        value[0]
+    }
+
+    /// Looks up all `addresses` level by level, so that their cache misses overlap.
+    #[inline]
+    pub fn lookup_bulk(&self, addresses: &[[u8; N]], values: &mut [u32]) {
+        let mut flags = 0;
+        for (address, value) in addresses.iter().zip(&mut *values) {
+            *value = self.entries[self.root_index(address)];
+            flags |= *value;
+        }
+        for depth in self.root_bytes..N {
+            if std::mem::take(&mut flags) & CHILD == 0 {
+                break;
+            }
+            for (address, value) in addresses.iter().zip(&mut *values) {
+                if *value & CHILD != 0 {
+                    *value = self.entries[(*value & !CHILD) as usize + usize::from(address[depth])];
+                    flags |= *value;
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Compares bulk lookups with a search through all prefixes.
+    fn agrees_with_a_linear_search<const N: usize>(prefix_count: u32) {
+        let mut rng = fastrand::Rng::with_seed(prefix_count.into());
+        // Few distinct byte values, so that prefixes nest and addresses hit them.
+        let mut address = || [0; N].map(|_: u8| [0, 1, 128, 255][rng.usize(..4)]);
+        let masked = |address: [u8; N], len: u8| -> [u8; N] {
+            let kept = |byte: usize| usize::from(len).saturating_sub(8 * byte).min(8);
+            std::array::from_fn(|byte| address[byte] & (0xff00_u16 >> kept(byte)) as u8)
+        };
+        let prefixes: Vec<_> = (1..=prefix_count)
+            .map(|value| (address(), (value * 7 % (8 * N as u32 - 3) + 4) as u8, value))
+            .map(|(network, len, value)| (masked(network, len), len, value))
+            .collect();
+        let mut addresses: Vec<_> = (0..300).map(|_| address()).collect();
+        addresses.extend(prefixes.iter().take(300).map(|prefix| prefix.0));
+        addresses.push([64; N]);
+
+        let mut values = vec![0; addresses.len()];
+        Trie::new(prefixes.clone()).lookup_bulk(&addresses, &mut values);
+
+        for (&address, value) in addresses.iter().zip(values) {
+            let matches = prefixes.iter().filter(|prefix| masked(address, prefix.1) == prefix.0);
+            let longest = matches.max_by_key(|prefix| prefix.1);
+            assert_eq!(value, longest.map_or(0, |prefix| prefix.2), "{address:?}");
+        }
+    }
+
+    #[test]
+    fn the_longest_prefix_wins_with_either_root() {
+        for prefix_count in [200, 5000] {
+            agrees_with_a_linear_search::<4>(prefix_count);
+            agrees_with_a_linear_search::<16>(prefix_count);
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! The last steps: a port's pipeline, shaper and emulated link, and the device.
+
+use std::collections::VecDeque;
+
+use super::Pass;
+use crate::{
+    io::{BURST, Buffer, Io},
+    pipeline::{Origin, Pipeline},
+    queue::{Emulator, Shaper},
+    stats::{DropReason, Drops, PortStats},
+    units::{Duration, Instant, Rate},
+    wire::flow::Flow,
+};
+
+/// The frames that can wait for the device on a port without a pipeline.
+pub(super) const OUTBOX_LIMIT: usize = 512;
+/// The frames of ARP, NDP and feedback that can wait ahead of a pipeline.
+pub(super) const URGENT_LIMIT: usize = 256;
+/// How soon a full device or inbox is tried again.
+pub(super) const RETRY: Duration = Duration::from_micros(20);
+/// A device that accepts nothing for this long loses the frames that wait for it.
+const STALL_LIMIT: Duration = Duration::from_millis(500);
+
+/// One worker's side of a port.
+pub(super) struct Port<B> {
+    pub counters: PortStats,
+    /// Frames that are ready for the device.
+    outbox: Vec<B>,
+    stalled_since: Instant,
+    egress: Option<Box<Egress<B>>>,
+}
+
+/// The queueing of a port, on the worker that owns it.
+pub(super) struct Egress<B> {
+    pub shaper: Shaper,
+    pipeline: Pipeline<B>,
+    urgent: VecDeque<B>,
+    emulator: Option<Emulator<B>>,
+}
+
+impl<B: Buffer> Egress<B> {
+    pub fn new(pipeline: Pipeline<B>, shaper: Shaper, emulator: Option<Emulator<B>>) -> Self {
+        Self { shaper, pipeline, urgent: VecDeque::with_capacity(URGENT_LIMIT), emulator }
+    }
+
+    /// Moves up to a burst into the empty `outbox`, and returns when there will be more.
+    #[inline]
+    fn release(&mut self, outbox: &mut Vec<B>, drops: &mut Drops, now: Instant) -> Instant {
+        self.shaper.advance(now);
+        for _ in 0..BURST {
+            if !self.shaper.is_open() {
+                break;
+            }
+            let Some(frame) = self.urgent.pop_front().or_else(|| self.pipeline.dequeue(now)) else {
+                break;
+            };
+            self.shaper.charge(frame.frame().len());
+            match &mut self.emulator {
+                None => outbox.push(frame),
+                Some(emulator) => {
+                    emulator.push(frame, now).unwrap_or_else(|reason| drops.count(reason))
+                }
+            }
+        }
+        let due = self.shaper.rest(!self.pipeline.is_empty() || !self.urgent.is_empty());
+        self.emulator.as_mut().map_or(due, |emulator| {
+            outbox.extend(std::iter::from_fn(|| emulator.pop(now)).take(BURST));
+            due.min(emulator.deadline())
+        })
+    }
+}
+
+impl<B: Buffer> Port<B> {
+    pub fn new(egress: Option<Egress<B>>) -> Self {
+        Self {
+            counters: PortStats::default(),
+            outbox: Vec::with_capacity(OUTBOX_LIMIT),
+            stalled_since: Instant::NEVER,
+            egress: egress.map(Box::new),
+        }
+    }
+
+    pub fn egress(&mut self) -> Option<&mut Egress<B>> {
+        self.egress.as_deref_mut()
+    }
+
+    /// Takes a frame for a port that has no pipeline.
+    #[inline(always)]
+    pub fn push_direct(&mut self, frame: B) {
+        if self.outbox.len() < self.outbox.capacity() {
+            self.outbox.push(frame);
+        } else {
+            self.counters.drops.count(DropReason::TxFull);
+        }
+    }
+
+    #[inline(never)]
+    pub fn push(&mut self, frame: B, origin: Origin, now: Instant) {
+        match self.egress() {
+            Some(egress) => {
+                let flow = Flow::of_frame(frame.frame());
+                egress.pipeline.enqueue(frame, &flow, origin, now);
+            }
+            None => self.push_direct(frame),
+        }
+    }
+
+    /// Takes a frame that must not wait behind the traffic that it steers.
+    pub fn push_urgent(&mut self, frame: B) {
+        match self.egress() {
+            Some(egress) if egress.urgent.len() < URGENT_LIMIT => egress.urgent.push_back(frame),
+            Some(_) => self.counters.drops.count(DropReason::QueueFull),
+            None => self.push_direct(frame),
+        }
+    }
+
+    /// Offers the device what is due, and returns when to come back.
+    #[inline]
+    fn run(&mut self, index: usize, io: &mut impl Io<Buffer = B>, now: Instant) -> Instant {
+        // While the device is full, packets stay in the pipeline, where its markers see them.
+        let due = match &mut self.egress {
+            Some(egress) if self.outbox.is_empty() => {
+                egress.release(&mut self.outbox, &mut self.counters.drops, now)
+            }
+            Some(_) => now,
+            None => Instant::NEVER,
+        };
+        if self.outbox.is_empty() {
+            return due;
+        }
+        let bytes =
+            |frames: &[B]| frames.iter().map(|frame| frame.frame().len() as u64).sum::<u64>();
+        let (offered, offered_bytes) = (self.outbox.len(), bytes(&self.outbox));
+        io.transmit(index, &mut self.outbox);
+        self.counters.tx_packets += (offered - self.outbox.len()) as u64;
+        self.counters.tx_bytes += offered_bytes - bytes(&self.outbox);
+
+        self.stalled_since =
+            if self.outbox.len() < offered { Instant::NEVER } else { self.stalled_since.min(now) };
+        if now - self.stalled_since >= STALL_LIMIT {
+            self.counters.drops.add(DropReason::TxStalled, self.outbox.drain(..).count());
+        }
+        if self.outbox.is_empty() { due } else { now + RETRY }
+    }
+
+    pub fn queued(&self) -> usize {
+        self.outbox.len()
+            + self.egress.as_ref().map_or(0, |egress| {
+                let on_the_way = egress.emulator.as_ref().map_or(0, Emulator::packets);
+                egress.pipeline.packets() + egress.urgent.len() + on_the_way
+            })
+    }
+
+    pub fn stats(&self) -> PortStats {
+        let mut stats = self.counters.clone();
+        if let Some(egress) = &self.egress {
+            stats.drops.merge(egress.pipeline.drops());
+            stats.rate_bps = egress.shaper.capacity().limit().map(Rate::as_bps);
+            stats.ce_marked = stats.queue.insert(egress.pipeline.stats()).ce_marked();
+        }
+        stats
+    }
+}
+
+impl<I: Io> Pass<'_, I> {
+    /// Tells the loops what this worker's ports can carry now.
+    pub(super) fn publish_capacities(&mut self) {
+        for (port, exit) in self.own.ports.iter_mut().zip(&self.shared.exits) {
+            if let Some(egress) = port.egress() {
+                egress.shaper.advance(self.now);
+                exit.publish(egress.shaper.capacity());
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn run_ports(&mut self) -> Instant {
+        let ports = self.own.ports.iter_mut().enumerate();
+        ports.fold(Instant::NEVER, |due, (index, port)| due.min(port.run(index, self.io, self.now)))
+    }
+}

@@ -1,0 +1,113 @@
+//! Helpers for tests. Frames are built by an independent library, not by `wire`.
+
+use std::net::IpAddr;
+
+use etherparse::{
+    IpHeaders, Ipv4Header, Ipv6Header, PacketBuilder, PacketBuilderStep, SlicedPacket,
+};
+
+use crate::{
+    config::{Config, Source},
+    units::{Duration, Instant},
+    wire::ip::Ecn,
+};
+
+/// The source of test frames.
+pub const HOST_MAC: [u8; 6] = [2, 0, 0, 0, 1, 1];
+
+/// The MAC that a router without devices gives the port with this index.
+pub fn port_mac(port: usize) -> [u8; 6] {
+    [2, 0, 0, 0, 0, port as u8 + 1]
+}
+
+pub fn config(text: &str) -> Config {
+    Config::from_source(&Source::new("test.toml", text)).unwrap_or_else(|error| panic!("{error}"))
+}
+
+pub fn at_millis(millis: u64) -> Instant {
+    Instant::START + Duration::from_millis(millis)
+}
+
+/// A UDP datagram to port 9, in a frame for a router's first port.
+#[derive(Clone, Copy)]
+pub struct Datagram {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub to_mac: [u8; 6],
+    pub port: u16,
+    pub ttl: u8,
+    pub dscp: u8,
+    pub ecn: Ecn,
+    pub dont_fragment: bool,
+    /// The length of the frame.
+    pub len: usize,
+    /// Written at the start of the payload.
+    pub number: u32,
+}
+
+impl Datagram {
+    pub fn new(source: &str, destination: &str) -> Self {
+        Self {
+            source: source.parse().unwrap(),
+            destination: destination.parse().unwrap(),
+            to_mac: port_mac(0),
+            port: 1000,
+            ttl: 64,
+            dscp: 0,
+            ecn: Ecn::NotEct,
+            dont_fragment: true,
+            len: 100,
+            number: 0,
+        }
+    }
+
+    pub fn port(self, port: u16) -> Self {
+        Self { port, ..self }
+    }
+
+    /// The Ethernet and IP headers, for any transport.
+    pub fn headers(&self) -> PacketBuilderStep<IpHeaders> {
+        let ip = match (self.source, self.destination) {
+            (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                let mut header =
+                    Ipv4Header::new(0, self.ttl, 17.into(), source.octets(), destination.octets())
+                        .unwrap();
+                (header.dscp, header.ecn) =
+                    (self.dscp.try_into().unwrap(), (self.ecn as u8).try_into().unwrap());
+                header.dont_fragment = self.dont_fragment;
+                IpHeaders::Ipv4(header, Default::default())
+            }
+            (IpAddr::V6(source), IpAddr::V6(destination)) => {
+                let header = Ipv6Header {
+                    traffic_class: self.dscp << 2 | self.ecn as u8,
+                    hop_limit: self.ttl,
+                    source: source.octets(),
+                    destination: destination.octets(),
+                    ..Ipv6Header::default()
+                };
+                IpHeaders::Ipv6(header, Default::default())
+            }
+            _ => panic!("the addresses are of different versions"),
+        };
+        PacketBuilder::ethernet2(HOST_MAC, self.to_mac).ip(ip)
+    }
+
+    pub fn frame(&self) -> Vec<u8> {
+        let builder = self.headers().udp(self.port, 9);
+        let mut payload = self.number.to_be_bytes().to_vec();
+        payload.resize(self.len - builder.size(0), 0xa5);
+        let mut frame = Vec::with_capacity(self.len);
+        builder.write(&mut frame, &payload).unwrap();
+        frame
+    }
+}
+
+/// The source port and the number of the [`Datagram`] in `frame`.
+pub fn port_and_number(frame: &[u8]) -> Option<(u16, u32)> {
+    match SlicedPacket::from_ethernet(frame).ok()?.transport? {
+        etherparse::TransportSlice::Udp(udp) if udp.destination_port() == 9 => {
+            Some((udp.source_port(), u32::from_be_bytes(*udp.payload().first_chunk()?)))
+        }
+        _ => None,
+    }
+}

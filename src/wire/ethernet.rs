@@ -1,0 +1,99 @@
+//! Ethernet II.
+
+use std::{fmt, net::Ipv6Addr, str::FromStr};
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, network_endian::U16};
+
+use super::{View, header};
+
+pub(crate) const IPV4: u16 = 0x0800;
+pub(crate) const ARP: u16 = 0x0806;
+pub(crate) const IPV6: u16 = 0x86dd;
+
+pub(crate) const HEADER_LEN: usize = Header::LEN;
+/// The shortest frame on a wire, without FCS.
+pub(crate) const MIN_FRAME: usize = 60;
+
+header! {
+    pub(crate) struct Header {
+        pub destination: Mac,
+        pub source: Mac,
+        pub ethertype: U16,
+    }
+}
+
+impl Header {
+    pub fn new(destination: Mac, source: Mac, ethertype: u16) -> Self {
+        Self { destination, source, ethertype: ethertype.into() }
+    }
+}
+
+/// What follows the header of `frame`; empty if the frame is too short to have one.
+#[inline]
+pub(crate) fn payload(frame: &[u8]) -> &[u8] {
+    frame.get(HEADER_LEN..).unwrap_or_default()
+}
+
+#[inline]
+pub(crate) fn payload_mut(frame: &mut [u8]) -> &mut [u8] {
+    frame.get_mut(HEADER_LEN..).unwrap_or_default()
+}
+
+/// A MAC address.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned,
+)]
+#[repr(transparent)]
+pub(crate) struct Mac(pub [u8; 6]);
+
+impl Mac {
+    pub const ZERO: Self = Self([0; 6]);
+    pub const BROADCAST: Self = Self([0xff; 6]);
+
+    /// The address that an IPv6 multicast group maps to (RFC 2464, section 7).
+    pub fn of_group(group: Ipv6Addr) -> Self {
+        let [.., a, b, c, d] = group.octets();
+        Self([0x33, 0x33, a, b, c, d])
+    }
+
+    /// Whether this is a multicast or the broadcast address.
+    pub fn is_group(self) -> bool {
+        self.0[0] & 1 != 0
+    }
+
+    /// Whether one interface can have this address.
+    pub fn is_individual(self) -> bool {
+        !self.is_group() && self != Self::ZERO
+    }
+
+    /// The link-local address of an interface with this MAC (RFC 4291, appendix A).
+    pub fn link_local(self) -> Ipv6Addr {
+        let [a, b, c, d, e, f] = self.0;
+        [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
+    }
+}
+
+impl fmt::Display for Mac {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0.map(|byte| format!("{byte:02x}")).join(":"))
+    }
+}
+
+impl FromStr for Mac {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let byte = |digits: &str| {
+            let is_hex = digits.len() == 2 && digits.bytes().all(|c| c.is_ascii_hexdigit());
+            u8::from_str_radix(digits, 16).ok().filter(|_| is_hex)
+        };
+        let bytes: Option<Vec<u8>> = text.trim().split([':', '-']).map(byte).collect();
+        match bytes.and_then(|bytes| bytes.try_into().ok()).map(Self) {
+            Some(mac) if mac.is_individual() => Ok(mac),
+            Some(_) => Err(format!("`{text}` is a multicast or all-zero MAC address")),
+            None => Err(format!("`{text}` is not a MAC address such as 02:00:00:00:00:01")),
+        }
+    }
+}
+
+crate::units::deserialize_from_str!(Mac);

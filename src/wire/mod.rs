@@ -1,0 +1,59 @@
+//! Header views over frames. A view is checked once, when it is made; after that no accessor
+//! can panic. Uses only `units`.
+
+pub(crate) mod arp;
+pub(crate) mod checksum;
+pub(crate) mod ethernet;
+pub(crate) mod flow;
+pub(crate) mod fragment;
+pub(crate) mod icmp;
+pub(crate) mod ip;
+pub(crate) mod ipv4;
+pub(crate) mod ipv6;
+pub(crate) mod lgcc;
+pub(crate) mod ndp;
+pub(crate) mod offload;
+pub(crate) mod tcp;
+pub(crate) mod udp;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+/// A fixed-size header that any bytes are a valid value of.
+pub(crate) trait View:
+    FromBytes + IntoBytes + KnownLayout + Immutable + Sized + 'static
+{
+    const LEN: usize = size_of::<Self>();
+
+    /// The header at the front of `bytes` and what follows it, if `bytes` is long enough.
+    #[inline]
+    fn split(bytes: &[u8]) -> Option<(&Self, &[u8])> {
+        Self::ref_from_prefix(bytes).ok()
+    }
+
+    #[inline]
+    fn split_mut(bytes: &mut [u8]) -> Option<(&mut Self, &mut [u8])> {
+        Self::mut_from_prefix(bytes).ok()
+    }
+
+    /// Writes the header at the front of `bytes` and returns the rest.
+    #[inline]
+    fn emit(self, bytes: &mut [u8]) -> Option<&mut [u8]> {
+        let (header, rest) = Self::split_mut(bytes)?;
+        *header = self;
+        Some(rest)
+    }
+}
+
+/// Declares a packed, big-endian header and makes it a [`View`].
+macro_rules! header {
+    ($(#[$meta:meta])* $vis:vis struct $name:ident { $($fields:tt)* }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, zerocopy::FromBytes, zerocopy::IntoBytes)]
+        #[derive(zerocopy::KnownLayout, zerocopy::Immutable, zerocopy::Unaligned)]
+        #[repr(C)]
+        $vis struct $name { $($fields)* }
+
+        impl $crate::wire::View for $name {}
+    };
+}
+use header;

@@ -1,0 +1,179 @@
+//! The work that Linux leaves to the network card, and that virtual devices pass on undone:
+//! transport checksums, and cutting oversized TCP and UDP packets into segments.
+
+use super::{
+    View,
+    checksum::Sum,
+    ethernet,
+    ip::{self, Packet, Part},
+    ipv4, ipv6, tcp, udp,
+};
+
+/// Completes a checksum whose field, `offset` bytes after `start`, holds the pseudo-header's sum.
+pub(crate) fn finish_checksum(frame: &mut [u8], start: usize, offset: usize) -> Option<()> {
+    let segment = frame.get_mut(start..)?;
+    let sum = Sum::default().with(segment);
+    let checksum = if offset == udp::CHECKSUM_OFFSET { udp::checksum(sum) } else { sum.checksum() };
+    *segment.get_mut(offset..)?.first_chunk_mut()? = checksum;
+    Some(())
+}
+
+/// Completes a TCP or UDP checksum on a device that does not tell which ones are unfinished.
+///
+/// An unfinished field holds just the pseudo-header's sum. Where a finished one has that value
+/// by chance, completing it again yields the same value, so sound packets never change.
+pub(crate) fn finish_checksum_if_unfinished(frame: &mut [u8]) -> Option<()> {
+    let (link, _) = ethernet::Header::split(frame)?;
+    let packet = Packet::of_frame(frame)?;
+    let offset = checksum_offset(&packet)?;
+    let field = packet.payload.get(offset..)?.first_chunk()?;
+    if link.ethertype != ip::ethertype(ethernet::payload(frame))
+        || *field != packet.envelope.pseudo_header(packet.payload.len()).fold()
+    {
+        return None;
+    }
+    let start = ethernet::HEADER_LEN + packet.header_len;
+    let end = start + packet.payload.len();
+    finish_checksum(frame.get_mut(..end)?, start, offset)
+}
+
+fn checksum_offset(packet: &Packet) -> Option<usize> {
+    match (packet.envelope.protocol, packet.part) {
+        (ip::TCP, Part::Whole) => Some(tcp::CHECKSUM_OFFSET),
+        (ip::UDP, Part::Whole) => Some(udp::CHECKSUM_OFFSET),
+        _ => None,
+    }
+}
+
+/// An oversized TCP or UDP frame, seen as the segments that it stands for.
+pub(crate) struct Segments<'a> {
+    envelope: ip::Envelope,
+    /// The Ethernet, IP and transport headers.
+    headers: &'a [u8],
+    transport_start: usize,
+    checksum_offset: usize,
+    data: &'a [u8],
+    segment_size: usize,
+}
+
+impl<'a> Segments<'a> {
+    /// Cuts the data of `frame` into pieces of `segment_size` bytes.
+    pub fn new(frame: &'a [u8], segment_size: usize) -> Option<Self> {
+        let packet = Packet::of_frame(frame).filter(|_| segment_size > 0)?;
+        let transport_len = match packet.envelope.protocol {
+            ip::TCP => tcp::Header::split(packet.payload)?.0.header_len().max(tcp::Header::LEN),
+            _ => udp::Header::LEN,
+        };
+        let transport_start = ethernet::HEADER_LEN + packet.header_len;
+        Some(Self {
+            envelope: packet.envelope,
+            headers: frame.get(..transport_start + transport_len)?,
+            transport_start,
+            checksum_offset: checksum_offset(&packet)?,
+            data: packet.payload.get(transport_len..)?,
+            segment_size,
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.data.len().div_ceil(self.segment_size)
+    }
+
+    fn data(&self, index: usize) -> &[u8] {
+        self.data.chunks(self.segment_size).nth(index).unwrap_or_default()
+    }
+
+    pub fn frame_len(&self, index: usize) -> usize {
+        self.headers.len() + self.data(index).len()
+    }
+
+    /// Writes segment `index`, with finished checksums, into a frame of [`Self::frame_len`].
+    pub fn emit_frame(&self, index: usize, frame: &mut [u8]) -> Option<()> {
+        let (headers, data) = frame.split_at_mut_checked(self.headers.len())?;
+        headers.copy_from_slice(self.headers);
+        data.get_mut(..self.data(index).len())?.copy_from_slice(self.data(index));
+
+        let packet = ethernet::payload_mut(frame);
+        let packet_len = packet.len() as u16;
+        if self.envelope.source.is_ipv4() {
+            let (header, following) = ipv4::Header::split_mut(packet)?;
+            header.total_len.set(packet_len);
+            header.identification.set(header.identification.get().wrapping_add(index as u16));
+            header.fill_checksum(following);
+        } else {
+            let (header, payload) = ipv6::Header::split_mut(packet)?;
+            header.payload_len.set(payload.len() as u16);
+        }
+
+        let segment = frame.get_mut(self.transport_start..)?;
+        let (len, seed) = (segment.len(), self.envelope.pseudo_header(segment.len()).fold());
+        if self.envelope.protocol == ip::TCP {
+            let (header, _) = tcp::Header::split_mut(segment)?;
+            let offset = (index * self.segment_size) as u32;
+            header.sequence.set(header.sequence.get().wrapping_add(offset));
+            header.checksum = seed;
+            if index > 0 {
+                header.flags &= !tcp::CWR;
+            }
+            if index + 1 < self.count() {
+                header.flags &= !(tcp::FIN | tcp::PSH);
+            }
+        } else {
+            let (header, _) = udp::Header::split_mut(segment)?;
+            header.len.set(len as u16);
+            header.checksum = seed;
+        }
+        finish_checksum(frame, self.transport_start, self.checksum_offset)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use etherparse::PacketBuilder;
+
+    use super::*;
+
+    /// A TCP frame with correct checksums, from an independent builder.
+    fn tcp_frame(v6: bool, sequence: u32, is_last: bool, data: &[u8]) -> Vec<u8> {
+        let link = PacketBuilder::ethernet2([2; 6], [4; 6]);
+        let ip = if v6 { link.ipv6([1; 16], [3; 16], 9) } else { link.ipv4([1; 4], [3; 4], 9) };
+        let tcp = ip.tcp(1, 2, sequence, 100);
+        let mut frame = Vec::new();
+        (if is_last { tcp.psh().fin() } else { tcp }).write(&mut frame, data).unwrap();
+        frame
+    }
+
+    #[test]
+    fn segments_equal_those_that_a_sender_would_have_built() {
+        let data: Vec<u8> = (0..2501_u32).map(|byte| (byte % 251) as u8).collect();
+        for v6 in [false, true] {
+            let whole = tcp_frame(v6, u32::MAX - 1200, true, &data);
+            let segments = Segments::new(&whole, 1000).unwrap();
+            assert_eq!(segments.count(), 3);
+            for (index, piece) in data.chunks(1000).enumerate() {
+                let mut frame = vec![0; segments.frame_len(index)];
+                segments.emit_frame(index, &mut frame).unwrap();
+
+                let sequence = (u32::MAX - 1200).wrapping_add(1000 * index as u32);
+                let expected = tcp_frame(v6, sequence, index == 2, piece);
+                let transport = if v6 { 0 } else { 34 };
+                assert_eq!(frame[transport..], expected[transport..]);
+                assert!(v6 || ipv4::Header::checked(&frame[14..]).is_some());
+            }
+        }
+    }
+
+    #[test]
+    fn only_unfinished_checksums_are_completed() {
+        let sound = tcp_frame(false, 7, false, b"odd");
+        let with_checksum = |field: [u8; 2]| {
+            let mut frame = sound.clone();
+            frame[50..52].copy_from_slice(&field);
+            finish_checksum_if_unfinished(&mut frame);
+            frame
+        };
+        // 0x0101 + 0x0101 + 0x0303 + 0x0303 + protocol 6 + length 23
+        assert_eq!(with_checksum([0x08, 0x25]), sound);
+        assert_eq!(with_checksum([0x12, 0x34])[50..52], [0x12, 0x34]);
+    }
+}
