@@ -90,7 +90,7 @@ fn no_packet_causes_an_allocation() {
                 worker.receive(WAN, &mut burst, &mut mirror, now);
                 burst.extend(frames.iter().map(|frame| Inline::new(frame)));
                 worker.receive(LAN, &mut burst, &mut mirror, now);
-                worker.poll(&mut mirror, now);
+                while worker.poll(&mut mirror, now) <= now {}
             }
         });
 
