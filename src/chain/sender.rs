@@ -178,6 +178,7 @@ impl<B: Buffer> Sender<B> {
         self.controller.set_capacity(capacity);
         let rate = self.controller.rate();
         self.pacer.set_rate(rate, now);
+        self.pipeline.set_capacity(rate);
 
         let rtt = self.min_rtt.get().unwrap_or(INITIAL_RTT);
         let stretched = rate.time_for(FRAMES_PER_INTERVAL * FULL_FRAME).min(INITIAL_RTT);

@@ -8,7 +8,7 @@ mod dual_red;
 
 use serde::Deserialize;
 
-use crate::units::{Duration, Instant};
+use crate::units::{Duration, Instant, Rate};
 
 /// What a marker keeps for each flow.
 pub(crate) type FlowState = codel::State;
@@ -23,6 +23,24 @@ pub(crate) struct Departure<'a> {
     pub flow_backlog: u32,
     pub flow: &'a mut FlowState,
     pub rng: &'a mut fastrand::Rng,
+    /// The packet's Ethernet frame. A marker may edit its ECN bits or a header field.
+    pub frame: &'a mut [u8],
+    pub load: Load,
+}
+
+/// The link, and what has passed over it. Counts are bytes of frames since the start, without
+/// the departing packet in `sent` and `sent_by_all`.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Load {
+    /// The rate of the port or loop now; [`Rate::MAX`] if it has no limit.
+    pub capacity: Rate,
+    /// The part of it that the class's weight guarantees.
+    pub share: f64,
+    /// What has come to the class, whether it was then sent or dropped.
+    pub arrived: u64,
+    /// What the class has sent, and what all classes have.
+    pub sent: u64,
+    pub sent_by_all: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

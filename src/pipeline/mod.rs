@@ -16,10 +16,10 @@ pub(crate) use spec::{QueueBy, Spec};
 use self::classifier::Rule;
 use crate::{
     io::Buffer,
-    mark::{AnyMarker, Departure, FlowState, Marker, Verdict},
+    mark::{AnyMarker, Departure, FlowState, Load, Marker, Verdict},
     queue::{FlowQueues, Scheduler},
     stats::{ClassStats, DelayHistogram, DropReason, Drops, QueueStats},
-    units::Instant,
+    units::{Instant, Rate},
     wire::{
         ethernet,
         flow::{Flow, Hasher},
@@ -42,6 +42,9 @@ struct Class<B> {
     first_lane: usize,
     queues: FlowQueues<Queued<B>, FlowState>,
     marker: Option<AnyMarker>,
+    /// The class's part of all classes' weights.
+    share: f64,
+    dropped_bytes: u64,
     stats: ClassStats,
 }
 
@@ -53,6 +56,8 @@ pub(crate) struct Pipeline<B> {
     hasher: Hasher,
     rng: fastrand::Rng,
     tally: Tally,
+    capacity: Rate,
+    sent_bytes: u64,
     drops: Drops,
     delay: DelayHistogram,
 }
@@ -60,6 +65,7 @@ pub(crate) struct Pipeline<B> {
 impl<B: Buffer> Pipeline<B> {
     pub fn new(spec: &Spec, receivers: &Receivers, tally: Tally, mut rng: fastrand::Rng) -> Self {
         let (mut classes, mut class_of_lane, mut weights) = (Vec::new(), Vec::new(), Vec::new());
+        let total_weight: u32 = spec.classes().map(|class| class.weight.0).sum();
         for (index, class) in (0..).zip(spec.classes()) {
             // Lane 0 takes whatever did not come from a loop.
             let first_lane = weights.len();
@@ -78,6 +84,8 @@ impl<B: Buffer> Pipeline<B> {
                 first_lane,
                 queues: FlowQueues::new(limit + 1, flows, weights.len() - first_lane),
                 marker: class.marker.as_ref().map(AnyMarker::new),
+                share: f64::from(class.weight.0) / f64::from(total_weight),
+                dropped_bytes: 0,
                 stats: ClassStats { name: class.name.to_string(), ..ClassStats::default() },
             });
         }
@@ -88,9 +96,17 @@ impl<B: Buffer> Pipeline<B> {
             hasher: Hasher::new([rng.u64(..), rng.u64(..)]),
             rng,
             tally,
+            capacity: Rate::MAX,
+            sent_bytes: 0,
             drops: Drops::default(),
             delay: DelayHistogram::new(),
         }
+    }
+
+    /// Tells the markers how fast the pipeline is served.
+    #[inline]
+    pub fn set_capacity(&mut self, capacity: Rate) {
+        self.capacity = capacity;
     }
 
     #[inline]
@@ -126,6 +142,7 @@ impl<B: Buffer> Pipeline<B> {
             class.stats.dropped += 1;
             self.drops.count(DropReason::QueueFull);
             if class.queue_by == QueueBy::None && !class.per_receiver {
+                class.dropped_bytes += buffer.frame().len() as u64;
                 return;
             }
         }
@@ -141,6 +158,7 @@ impl<B: Buffer> Pipeline<B> {
         if is_full && let Some(victim) = class.queues.pop_longest() {
             let (lane, Queued { buffer, origin, .. }) = (victim.lane, victim.item);
             self.tally.subtract(origin, buffer.frame().len() as u32);
+            class.dropped_bytes += buffer.frame().len() as u64;
             if class.queues.is_lane_empty(lane) {
                 self.scheduler.deactivate(class.first_lane + lane);
             }
@@ -166,6 +184,14 @@ impl<B: Buffer> Pipeline<B> {
                     flow_backlog: taken.flow_bytes,
                     flow: taken.flow_state,
                     rng: &mut self.rng,
+                    frame: taken.item.buffer.frame_mut(),
+                    load: Load {
+                        capacity: self.capacity,
+                        share: class.share,
+                        arrived: class.stats.bytes + class.dropped_bytes + bytes_before,
+                        sent: class.stats.bytes,
+                        sent_by_all: self.sent_bytes,
+                    },
                 })
             });
             let is_marked = verdict == Verdict::Mark && mark(taken.item.buffer.frame_mut());
@@ -178,11 +204,13 @@ impl<B: Buffer> Pipeline<B> {
             if is_sent {
                 class.stats.packets += 1;
                 class.stats.bytes += u64::from(len);
+                self.sent_bytes += u64::from(len);
                 class.stats.ce_marked += u64::from(is_marked);
                 self.delay.record(sojourn);
                 return Some(buffer);
             }
             class.stats.dropped += 1;
+            class.dropped_bytes += u64::from(len);
             self.drops.count(DropReason::Aqm);
         }
     }

@@ -47,6 +47,7 @@ impl<B: Buffer> Egress<B> {
     #[inline]
     fn release(&mut self, outbox: &mut Vec<B>, drops: &mut Drops, now: Instant) -> Instant {
         self.shaper.advance(now);
+        self.pipeline.set_capacity(self.shaper.capacity());
         for _ in 0..BURST {
             if !self.shaper.is_open() {
                 break;
