@@ -17,7 +17,7 @@ pub(crate) use loops::Loop;
 pub(crate) use ports::Port;
 pub(crate) use runtime::{DEFAULT_SOCKET, Poll, Runtime};
 pub use source::ConfigError;
-pub(crate) use source::Source;
+pub(crate) use source::{Source, did_you_mean};
 
 use std::path::Path;
 

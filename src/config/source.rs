@@ -40,15 +40,24 @@ impl fmt::Display for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
+impl ConfigError {
+    /// The file, the number of the line, and the cause.
+    pub(crate) fn parts(&self) -> (&Path, Option<usize>, &str) {
+        (&self.path, self.line.as_ref().map(|&(number, _)| number), &self.cause)
+    }
+}
+
 /// A text, and the path that errors call it by.
 pub(crate) struct Source {
-    path: PathBuf,
+    pub path: PathBuf,
     pub text: String,
+    /// The names and texts of files that this one names but that are not on disk.
+    pub attached: Vec<(String, String)>,
 }
 
 impl Source {
     pub fn new(path: impl Into<PathBuf>, text: impl Into<String>) -> Self {
-        Self { path: path.into(), text: text.into() }
+        Self { path: path.into(), text: text.into(), attached: Vec::new() }
     }
 
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
@@ -74,6 +83,9 @@ impl Source {
 
     /// Reads a file that this one names at `name`, relative to this one's folder.
     pub fn read_named(&self, name: &Spanned<String>) -> Result<Self, ConfigError> {
+        if let Some((name, text)) = self.attached.iter().find(|(own, _)| own == name.get_ref()) {
+            return Ok(Self::new(name, text));
+        }
         let path = self.path.parent().unwrap_or(Path::new("")).join(name.get_ref());
         Self::read(&path).map_err(|error| match error.line {
             Some(_) => error,
@@ -82,13 +94,15 @@ impl Source {
     }
 
     pub fn parse_toml<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        toml::from_str(&self.text).map_err(|error| {
-            let cause = with_suggestion(error.message());
-            match error.span() {
-                Some(span) => self.error_at(span, cause),
-                None => self.error(cause),
-            }
-        })
+        toml::from_str(&self.text).map_err(|error| self.toml_error(&error))
+    }
+
+    pub fn toml_error(&self, error: &toml::de::Error) -> ConfigError {
+        let cause = with_suggestion(error.message());
+        match error.span() {
+            Some(span) => self.error_at(span, cause),
+            None => self.error(cause),
+        }
     }
 
     /// An error about the file as a whole.
