@@ -42,7 +42,8 @@
 mod chain;
 mod cli;
 mod config;
-mod control;
+pub mod control;
+pub mod endpoint;
 mod heap;
 mod io;
 mod mark;

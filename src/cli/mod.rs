@@ -2,6 +2,7 @@
 
 mod replay;
 mod report;
+mod sim;
 mod table;
 
 use std::{
@@ -26,6 +27,8 @@ enum Command {
     },
     /// Run packet captures through the router, on the captures' clock
     Replay(replay::Arguments),
+    /// Simulate a scenario, and compare its runs
+    Sim(sim::Arguments),
 }
 
 /// Runs the `lotka` command with the process's arguments.
@@ -52,6 +55,7 @@ fn execute(command: Command) -> Result<()> {
             ))
         }
         Command::Replay(arguments) => replay::execute(arguments),
+        Command::Sim(arguments) => sim::execute(arguments),
     }
 }
 

@@ -1,5 +1,21 @@
-//! Routers and hosts joined by links, on a virtual clock. Uses `router` and `config`.
+//! Routers and hosts joined by links, on a virtual clock. Uses `router`, `endpoint` and `config`.
+//!
+//! A [`Scenario`] is read from a file or a text. Simulating it gives a [`Report`].
 
+mod frame;
+mod hosts;
+mod measure;
 mod network;
+mod report;
+mod run;
+mod scenario;
 
-pub(crate) use network::{Frame, Host, Network, NodeId};
+#[cfg(test)]
+pub(crate) use {
+    frame::Frame,
+    network::{Host, Network, NodeId},
+};
+pub(crate) use {
+    report::{Figures, Report},
+    scenario::Scenario,
+};

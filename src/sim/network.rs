@@ -2,49 +2,17 @@
 
 use std::collections::VecDeque;
 
+use super::frame::{Clock, Frame};
 use crate::{
     heap::IndexedHeap,
     io::{Buffer, HeapBuffer, Io},
     router::Router,
     units::{Duration, Instant},
+    wire::{
+        ethernet,
+        ip::{self, Ecn},
+    },
 };
-
-/// A frame in the network. It keeps its history through a loop's wrapping and unwrapping.
-pub(crate) struct Frame {
-    buffer: HeapBuffer,
-    /// When it entered the node that has it.
-    entered: Instant,
-    /// The time that it has spent in routers.
-    pub queued: Duration,
-}
-
-impl From<HeapBuffer> for Frame {
-    fn from(buffer: HeapBuffer) -> Self {
-        Self { buffer, entered: Instant::NEVER, queued: Duration::ZERO }
-    }
-}
-
-impl Buffer for Frame {
-    fn frame(&self) -> &[u8] {
-        self.buffer.frame()
-    }
-
-    fn frame_mut(&mut self) -> &mut [u8] {
-        self.buffer.frame_mut()
-    }
-
-    fn prepend(&mut self, count: usize) -> bool {
-        self.buffer.prepend(count)
-    }
-
-    fn strip(&mut self, count: usize) {
-        self.buffer.strip(count);
-    }
-
-    fn truncate(&mut self, len: usize) {
-        self.buffer.truncate(len);
-    }
-}
 
 /// A node with one port, number 0, that makes or takes traffic.
 pub(crate) trait Host {
@@ -52,13 +20,28 @@ pub(crate) trait Host {
 
     /// Sends what is due, and returns when to call again. Also called after every frame.
     fn poll(&mut self, io: &mut impl Io<Buffer = Frame>, now: Instant) -> Instant;
+
+    /// Whether the router that it is attached to has made room for it to send.
+    fn is_unblocked(&self) -> bool {
+        false
+    }
+}
+
+/// What has entered the bottleneck's wires.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Passage {
+    pub frames: u64,
+    pub marked: u64,
+    /// The sum of their waits at the port.
+    pub waited: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct NodeId(usize);
 
 enum Node<H> {
-    Router(Box<Router<Frame>>),
+    /// With the host that runs on the same machine, if any.
+    Router(Box<Router<Frame>>, Option<NodeId>),
     Host(H),
 }
 
@@ -66,6 +49,7 @@ enum Node<H> {
 struct Wire {
     to: (NodeId, usize),
     delay: Duration,
+    is_bottleneck: bool,
     frames: VecDeque<(Instant, Frame)>,
 }
 
@@ -77,7 +61,8 @@ struct Links {
     /// When each wire next delivers.
     arrivals: IndexedHeap<Instant>,
     running: NodeId,
-    now: Instant,
+    clock: Clock,
+    passage: Passage,
 }
 
 impl Io for Links {
@@ -91,13 +76,20 @@ impl Io for Links {
         let Some(&Some(index)) = self.leaving[self.running.0].get(port) else {
             return frames.clear();
         };
-        let wire = &mut self.wires[index];
+        let (now, wire) = (self.clock.get(), &mut self.wires[index]);
         if wire.frames.is_empty() && !frames.is_empty() {
-            self.arrivals.set(index, self.now + wire.delay);
+            self.arrivals.set(index, now + wire.delay);
         }
         for mut frame in frames.drain(..) {
-            frame.queued = frame.queued + (self.now - frame.entered);
-            wire.frames.push_back((self.now + wire.delay, frame));
+            let waited = frame.end_wait(now);
+            if wire.is_bottleneck {
+                let ecn = Ecn::of(ip::traffic_class(ethernet::payload(frame.frame())));
+                frame.at_bottleneck = frame.at_bottleneck + waited;
+                self.passage.frames += 1;
+                self.passage.marked += u64::from(ecn == Ecn::Ce);
+                self.passage.waited = self.passage.waited + waited;
+            }
+            wire.frames.push_back((now + wire.delay, frame));
         }
     }
 }
@@ -107,6 +99,7 @@ pub(crate) struct Network<H> {
     links: Links,
     polls: IndexedHeap<Instant>,
     burst: Vec<Frame>,
+    hops: u64,
 }
 
 impl<H: Host> Network<H> {
@@ -119,17 +112,37 @@ impl<H: Host> Network<H> {
             leaving: Vec::new(),
             arrivals: IndexedHeap::new(2 * Self::LIMIT),
             running: NodeId(0),
-            now: Instant::START,
+            clock: Clock::default(),
+            passage: Passage::default(),
         };
-        Self { nodes: Vec::new(), links, polls: IndexedHeap::new(Self::LIMIT), burst: Vec::new() }
+        Self {
+            nodes: Vec::new(),
+            links,
+            polls: IndexedHeap::new(Self::LIMIT),
+            burst: Vec::new(),
+            hops: 0,
+        }
     }
 
     pub fn now(&self) -> Instant {
-        self.links.now
+        self.links.clock.get()
+    }
+
+    pub(super) fn clock(&self) -> &Clock {
+        &self.links.clock
+    }
+
+    pub(super) fn passage(&self) -> Passage {
+        self.links.passage
+    }
+
+    /// How often a frame has crossed a link that has a delay.
+    pub(super) fn hops(&self) -> u64 {
+        self.hops
     }
 
     pub fn add_router(&mut self, router: Router<Frame>) -> NodeId {
-        self.add(Node::Router(router.into()))
+        self.add(Node::Router(router.into(), None))
     }
 
     pub fn add_host(&mut self, host: H) -> NodeId {
@@ -145,33 +158,39 @@ impl<H: Host> Network<H> {
 
     /// Joins two (node, port) pairs by a link that takes `delay` each way.
     pub fn connect(&mut self, a: (NodeId, usize), b: (NodeId, usize), delay: Duration) {
-        for ((NodeId(node), port), to) in [(a, b), (b, a)] {
-            let ports = &mut self.links.leaving[node];
-            ports.resize(ports.len().max(port + 1), None);
-            ports[port] = Some(self.links.wires.len());
-            self.links.wires.push(Wire { to, delay, frames: VecDeque::new() });
+        self.add_wire(a, b, delay, false);
+        self.add_wire(b, a, delay, false);
+    }
+
+    /// Adds one direction of a link.
+    pub(super) fn add_wire(
+        &mut self,
+        (NodeId(node), port): (NodeId, usize),
+        to: (NodeId, usize),
+        delay: Duration,
+        is_bottleneck: bool,
+    ) {
+        let ports = &mut self.links.leaving[node];
+        ports.resize(ports.len().max(port + 1), None);
+        ports[port] = Some(self.links.wires.len());
+        self.links.wires.push(Wire { to, delay, is_bottleneck, frames: VecDeque::new() });
+    }
+
+    /// Puts `host` on the same machine as `router`, behind its `port`.
+    pub(super) fn attach(&mut self, host: H, router: NodeId, port: usize) {
+        let host = self.add_host(host);
+        self.connect((host, 0), (router, port), Duration::ZERO);
+        if let Node::Router(_, attached) = &mut self.nodes[router.0] {
+            *attached = Some(host);
         }
     }
 
-    /// The router at `id`, which is polled afterwards in case it was changed.
-    pub fn router(&mut self, id: NodeId) -> &mut Router<Frame> {
-        match self.touch(id) {
-            Node::Router(router) => router,
-            Node::Host(_) => panic!("{id:?} is a host"),
+    /// The router at `id`, without any effect on the simulation.
+    pub(super) fn inspect(&self, id: NodeId) -> Option<&Router<Frame>> {
+        match &self.nodes[id.0] {
+            Node::Router(router, _) => Some(router),
+            Node::Host(_) => None,
         }
-    }
-
-    /// The host at `id`, which is polled afterwards in case it was changed.
-    pub fn host(&mut self, id: NodeId) -> &mut H {
-        match self.touch(id) {
-            Node::Host(host) => host,
-            Node::Router(_) => panic!("{id:?} is a router"),
-        }
-    }
-
-    fn touch(&mut self, id: NodeId) -> &mut Node<H> {
-        self.polls.set(id.0, self.now());
-        &mut self.nodes[id.0]
     }
 
     /// Runs every event up to and including `end`.
@@ -182,30 +201,28 @@ impl<H: Host> Network<H> {
             if arrival.min(poll) > end {
                 break;
             }
-            self.links.now = self.now().max(arrival.min(poll));
+            self.links.clock.set(self.now().max(arrival.min(poll)));
             let node = if arrival <= poll { self.deliver(wire) } else { NodeId(node) };
             self.poll(node);
         }
-        self.links.now = self.now().max(end);
+        self.links.clock.set(self.now().max(end));
     }
 
     /// Hands the first frame on a wire to the node at its end, and returns that node.
     fn deliver(&mut self, index: usize) -> NodeId {
-        let (now, wire) = (self.links.now, &mut self.links.wires[index]);
+        let (now, wire) = (self.now(), &mut self.links.wires[index]);
         let ((id, port), first) = (wire.to, wire.frames.pop_front());
         self.links.arrivals.set(index, wire.frames.front().map_or(Instant::NEVER, |&(at, _)| at));
+        self.hops += u64::from(wire.delay != Duration::ZERO);
         self.links.running = id;
         let Some((_, mut frame)) = first else { return id };
         match &mut self.nodes[id.0] {
-            Node::Router(router) => {
-                frame.entered = now;
+            Node::Router(router, _) => {
+                frame.begin_wait(now);
                 self.burst.push(frame);
                 router.receive(port, &mut self.burst, &mut self.links, now);
             }
-            Node::Host(host) => {
-                frame.entered = Instant::NEVER;
-                host.receive(frame, &mut self.links, now);
-            }
+            Node::Host(host) => host.receive(frame, &mut self.links, now),
         }
         id
     }
@@ -213,10 +230,41 @@ impl<H: Host> Network<H> {
     fn poll(&mut self, id: NodeId) {
         let now = self.now();
         self.links.running = id;
-        let due = match &mut self.nodes[id.0] {
-            Node::Router(router) => router.poll(&mut self.links, now),
-            Node::Host(host) => host.poll(&mut self.links, now),
+        let (due, attached) = match &mut self.nodes[id.0] {
+            Node::Router(router, attached) => (router.poll(&mut self.links, now), *attached),
+            Node::Host(host) => (host.poll(&mut self.links, now), None),
         };
-        self.polls.set(id.0, due);
+        if self.polls.key(id.0) != Some(due) {
+            self.polls.set(id.0, due);
+        }
+        if let Some(NodeId(index)) = attached
+            && matches!(&self.nodes[index], Node::Host(host) if host.is_unblocked())
+        {
+            self.polls.set(index, now);
+        }
+    }
+}
+
+#[cfg(test)]
+impl<H: Host> Network<H> {
+    /// The router at `id`, which is polled afterwards in case it was changed.
+    pub fn router(&mut self, id: NodeId) -> &mut Router<Frame> {
+        match self.touch(id) {
+            Node::Router(router, _) => router,
+            Node::Host(_) => panic!("{id:?} is a host"),
+        }
+    }
+
+    /// The host at `id`, which is polled afterwards in case it was changed.
+    pub fn host(&mut self, id: NodeId) -> &mut H {
+        match self.touch(id) {
+            Node::Host(host) => host,
+            Node::Router(..) => panic!("{id:?} is a router"),
+        }
+    }
+
+    fn touch(&mut self, id: NodeId) -> &mut Node<H> {
+        self.polls.set(id.0, self.now());
+        &mut self.nodes[id.0]
     }
 }

@@ -4,6 +4,7 @@
 pub(crate) mod arp;
 pub(crate) mod checksum;
 pub(crate) mod ethernet;
+pub(crate) mod field;
 pub(crate) mod flow;
 pub(crate) mod fragment;
 pub(crate) mod icmp;
@@ -14,6 +15,7 @@ pub(crate) mod lgcc;
 pub(crate) mod ndp;
 pub(crate) mod offload;
 pub(crate) mod tcp;
+pub(crate) mod transfer;
 pub(crate) mod udp;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
