@@ -43,6 +43,9 @@ mod chain;
 mod cli;
 mod config;
 pub mod control;
+mod demo;
+#[cfg(feature = "dpdk")]
+mod dpdk;
 pub mod endpoint;
 mod heap;
 mod io;
@@ -52,7 +55,9 @@ mod queue;
 mod replay;
 mod route;
 mod router;
+mod runtime;
 mod sim;
+mod socket_file;
 mod stats;
 #[cfg(test)]
 mod testing;

@@ -1,5 +1,6 @@
 //! The command line: arguments in, text out. Each command with any logic has its own file.
 
+mod demo;
 mod replay;
 mod report;
 mod sim;
@@ -14,12 +15,24 @@ use std::{
 use anyhow::Result;
 use clap::Parser;
 
-use crate::config::Config;
+use crate::{
+    config::{Config, DEFAULT_SOCKET},
+    runtime::{
+        self,
+        control::{self, Request},
+    },
+    units::Rate,
+};
 
 /// A poll-mode router that keeps queues short on links whose capacity changes
 #[derive(Parser)]
 #[command(name = "lotka", version)]
 enum Command {
+    /// Forward traffic until SIGINT or SIGTERM
+    Run {
+        /// The config file
+        conf: PathBuf,
+    },
     /// Validate a config, and touch no device
     Check {
         /// The config file
@@ -29,6 +42,38 @@ enum Command {
     Replay(replay::Arguments),
     /// Simulate a scenario, and compare its runs
     Sim(sim::Arguments),
+    /// Show what Lotka does for a link whose capacity swings
+    Demo,
+    /// Show a running router's counters, queues and loops
+    Stats {
+        /// Print them as JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        router: Running,
+    },
+    /// Change a setting of a running router, as in `lotka set wan rate 20mbit`
+    Set {
+        /// The port's name
+        port: String,
+        setting: Setting,
+        /// The link's capacity from now on; `0bit` pauses the port
+        rate: Rate,
+        #[command(flatten)]
+        router: Running,
+    },
+}
+
+#[derive(Clone, clap::ValueEnum)]
+enum Setting {
+    Rate,
+}
+
+#[derive(clap::Args)]
+struct Running {
+    /// The router's control socket
+    #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    socket: PathBuf,
 }
 
 /// Runs the `lotka` command with the process's arguments.
@@ -46,6 +91,13 @@ pub fn run_command_line() -> ExitCode {
 
 fn execute(command: Command) -> Result<()> {
     match command {
+        Command::Run { conf } => runtime::run(Config::load(conf)?),
+        Command::Stats { json, router } => {
+            report::print(&control::ask(&router.socket, &Request::Stats)?, json)
+        }
+        Command::Set { port, setting: Setting::Rate, rate, router } => {
+            control::ask(&router.socket, &Request::SetRate { port, bps: rate.as_bps() })
+        }
         Command::Check { conf } => {
             let Config { ports, routes, loops, .. } = Config::load(&conf)?;
             let (ports, routes, loops) = (ports.len(), routes.len(), loops.len());
@@ -56,6 +108,7 @@ fn execute(command: Command) -> Result<()> {
         }
         Command::Replay(arguments) => replay::execute(arguments),
         Command::Sim(arguments) => sim::execute(arguments),
+        Command::Demo => demo::execute(),
     }
 }
 

@@ -137,6 +137,11 @@ impl<B: Buffer> Router<B> {
         self.own.ports[port].egress().map(|egress| egress.shaper.set_rate(rate, now)).is_some()
     }
 
+    /// Whether this worker ever transmits on `port`.
+    pub(crate) fn sends_on(&self, port: usize) -> bool {
+        self.shared.port_owners[port].is_none_or(|owner| owner == self.own.worker)
+    }
+
     /// The number of frames that this worker holds.
     pub(crate) fn queued(&self) -> i64 {
         let Own { ports, loops, resolver, outgoing, .. } = &self.own;

@@ -57,14 +57,18 @@ pub(crate) struct Segments<'a> {
 }
 
 impl<'a> Segments<'a> {
-    /// Cuts the data of `frame` into pieces of `segment_size` bytes.
-    pub fn new(frame: &'a [u8], segment_size: usize) -> Option<Self> {
+    /// Cuts the data of `frame` into pieces of `segment_size` bytes. `None` also if the sender
+    /// says that the transport header is at another place, `stated_start`, as it is in a tunnel.
+    pub fn new(frame: &'a [u8], segment_size: usize, stated_start: Option<usize>) -> Option<Self> {
         let packet = Packet::of_frame(frame).filter(|_| segment_size > 0)?;
         let transport_len = match packet.envelope.protocol {
             ip::TCP => tcp::Header::split(packet.payload)?.0.header_len().max(tcp::Header::LEN),
             _ => udp::Header::LEN,
         };
         let transport_start = ethernet::HEADER_LEN + packet.header_len;
+        if stated_start.is_some_and(|start| start != transport_start) {
+            return None;
+        }
         Some(Self {
             envelope: packet.envelope,
             headers: frame.get(..transport_start + transport_len)?,
@@ -148,7 +152,7 @@ mod tests {
         let data: Vec<u8> = (0..2501_u32).map(|byte| (byte % 251) as u8).collect();
         for v6 in [false, true] {
             let whole = tcp_frame(v6, u32::MAX - 1200, true, &data);
-            let segments = Segments::new(&whole, 1000).unwrap();
+            let segments = Segments::new(&whole, 1000, None).unwrap();
             assert_eq!(segments.count(), 3);
             for (index, piece) in data.chunks(1000).enumerate() {
                 let mut frame = vec![0; segments.frame_len(index)];

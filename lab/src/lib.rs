@@ -1,0 +1,20 @@
+//! Small networks of Linux hosts and Lotka routers on one machine, for the demo, the tests and
+//! the benchmarks. Internal to the project: this is not a stable interface.
+//!
+//! Namespaces have no names and processes die with the thread that started them, so nothing
+//! outlives its owner, even one that is killed.
+
+mod namespace;
+mod process;
+mod router;
+mod traffic;
+
+pub use namespace::Namespace;
+pub use process::{Process, guarded, run, wait_for};
+pub use router::Router;
+pub use traffic::{Pings, Transfer, percentile};
+
+/// Whether this process may create network namespaces and interfaces.
+pub fn has_privileges() -> bool {
+    rustix::process::geteuid().is_root() && Namespace::new().is_ok()
+}

@@ -1,0 +1,101 @@
+//! iperf3 and ping between hosts, and what they measured.
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::{Namespace, Process};
+
+/// The value below which the fraction `part` of `samples` lies; NaN if there are none.
+pub fn percentile(samples: &[f64], part: f64) -> f64 {
+    let mut sorted = samples.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    let rank = (part * sorted.len() as f64).ceil() as usize;
+    sorted.get(rank.saturating_sub(1)).copied().unwrap_or(f64::NAN)
+}
+
+/// A bulk TCP transfer in the background.
+pub struct Transfer {
+    client: Process,
+    _server: Process,
+}
+
+impl Transfer {
+    /// Starts sending from `from` to `address` on `to`. `options` go to the iperf3 client.
+    pub fn start(from: &Namespace, to: &Namespace, address: &str, options: &str) -> Result<Self> {
+        let mut server =
+            Process::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]))?;
+        server.wait_for_output("listening")?;
+        let mut client = from.command("iperf3");
+        client.args([
+            "--json",
+            "--interval",
+            "0.1",
+            "--connect-timeout",
+            "10000",
+            "--client",
+            address,
+        ]);
+        Ok(Self {
+            client: Process::start(client.args(options.split_whitespace()))?,
+            _server: server,
+        })
+    }
+
+    /// Whether it has ended.
+    pub fn is_done(&mut self) -> Result<bool> {
+        Ok(self.client.status()?.is_some())
+    }
+
+    fn report(&mut self) -> Result<Value> {
+        self.client.wait()?;
+        let report: Value =
+            serde_json::from_str(&self.client.output()).with_context(|| self.client.output())?;
+        ensure!(report["error"].is_null(), "iperf3: {}", report["error"]);
+        Ok(report)
+    }
+
+    /// Waits for its end, and returns the goodput at the receiver in Mbit/s.
+    pub fn goodput(&mut self) -> Result<f64> {
+        let bits = self.report()?["end"]["sum_received"]["bits_per_second"].as_f64();
+        Ok(bits.context("iperf3 reported no goodput")? / 1e6)
+    }
+
+    /// Waits for its end, and returns the sender's smoothed round trips in ms, ten a second.
+    pub fn round_trips(&mut self) -> Result<Vec<f64>> {
+        let report = self.report()?;
+        let intervals = report["intervals"].as_array().into_iter().flatten();
+        let streams = intervals.filter_map(|interval| interval["streams"].as_array()).flatten();
+        Ok(streams.filter_map(|stream| stream["rtt"].as_f64()).map(|micros| micros / 1e3).collect())
+    }
+}
+
+/// Pings in the background, twenty a second.
+pub struct Pings(Process);
+
+impl Pings {
+    /// Starts `count` pings from `from` to `address`.
+    pub fn start(from: &Namespace, address: &str, count: usize) -> Result<Self> {
+        let mut ping = from.command("ping");
+        Process::start(ping.args([
+            "-n",
+            "-i",
+            "0.05",
+            "-W",
+            "2",
+            "-c",
+            &count.to_string(),
+            address,
+        ]))
+        .map(Self)
+    }
+
+    /// Waits for the last, and returns the round trips of the answered ones in ms.
+    pub fn round_trips(mut self) -> Result<Vec<f64>> {
+        self.0.wait()?;
+        let output = self.0.output();
+        let time = |line: &str| line.split_once("time=")?.1.split(' ').next()?.parse().ok();
+        let times: Vec<_> = output.lines().filter_map(time).collect();
+        ensure!(!times.is_empty(), "no ping was answered:\n{output}");
+        Ok(times)
+    }
+}

@@ -1,0 +1,60 @@
+//! `lotka demo`.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use anyhow::{Result, ensure};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::{print, table::Table};
+use crate::demo::{self, Outcome, RTT_MILLIS, SECONDS, SETUPS, Watch};
+
+const BAR_LEN: usize = 20;
+
+pub(super) fn execute() -> Result<()> {
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, Arc::clone(&interrupted))?;
+    }
+    print(format_args!(
+        "A download and a ping cross two Lotka routers, {RTT_MILLIS} ms of round trip, and a link that\n\
+         swings between 8 and 90 Mbit/s. Each set-up runs for {SECONDS} s.\n\n"
+    ))?;
+
+    let mut outcomes = Vec::new();
+    for setup in &SETUPS {
+        // One dot at a time reads well both on a terminal and in a log.
+        eprint!("  {:<9}", setup.name);
+        let mut shown = 0;
+        let mut progress = |done: f64| {
+            let due = shown.max((done * BAR_LEN as f64) as usize);
+            eprint!("{}", ".".repeat(due - std::mem::replace(&mut shown, due)));
+        };
+        let outcome =
+            demo::measure_live(setup, Watch { progress: &mut progress, interrupted: &interrupted });
+        eprintln!();
+        // Ctrl-C reaches the hosts' programs too, whose complaints are then of no interest.
+        ensure!(!interrupted.load(Ordering::Relaxed), "interrupted; everything is cleaned up");
+        outcomes.push(outcome?);
+    }
+    print(format_args!(
+        "\n{}\nDelays are what queues add to the idle round trip, end to end.\n",
+        table(&outcomes)
+    ))
+}
+
+fn table(outcomes: &[Outcome]) -> Table {
+    let mut table = Table::new(&[&[""], &SETUPS.map(|setup| setup.name)[..]].concat());
+    let mut row = |name: &str, figure: fn(&Outcome) -> f64| {
+        let figures = outcomes.iter().map(|outcome| format!("{:.1}", figure(outcome)));
+        table.row(std::iter::once(name.into()).chain(figures));
+    };
+    row("Goodput, Mbit/s", |outcome| outcome.goodput_mbit);
+    row("Download's delay, median ms", |outcome| outcome.download_delay[0]);
+    row("Download's delay, p95 ms", |outcome| outcome.download_delay[1]);
+    row("Ping's delay, median ms", |outcome| outcome.ping_delay[0]);
+    row("Ping's delay, p95 ms", |outcome| outcome.ping_delay[1]);
+    table
+}

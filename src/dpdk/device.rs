@@ -1,0 +1,273 @@
+//! Opening each kind of device that a config can name.
+
+use std::{fs, path::Path, sync::Arc};
+
+use anyhow::{Context, Result, ensure};
+use rustix::thread::CapabilitySet;
+
+use super::{
+    Mbuf, Pool,
+    eal::Eal,
+    ethdev::{self, Ethdev, RING_SIZE},
+    mbuf::CACHE,
+    packet_reader::Reader,
+    packet_socket::{Interface, Socket},
+};
+use crate::{
+    config::Device as Kind,
+    io::Buffer,
+    socket_file,
+    wire::{ethernet::Mac, offload},
+};
+
+/// The buffers that the hungriest driver, af_xdp, keeps for one queue beyond its two rings.
+const DRIVER_RESERVE: usize = 4096;
+/// DPDK's own needs, and those of each device, beside the pool.
+const BASE_MEMORY: usize = 32 << 20;
+const DEVICE_MEMORY: usize = 8 << 20;
+/// An Ethernet header, two VLAN tags and the FCS.
+const FRAMING: usize = 26;
+
+/// A device to open.
+pub(crate) struct Request<'a> {
+    /// What errors call it.
+    pub name: &'a str,
+    pub kind: &'a Kind,
+    /// The address to receive for, if not the device's own.
+    pub mac: Option<Mac>,
+    pub mtu: u16,
+    pub queues: Option<usize>,
+}
+
+/// An open device. Take its queues, and keep it to read its counters.
+pub(crate) struct Device {
+    pub mac: Mac,
+    pub rx: Vec<RxQueue>,
+    /// One for each worker, or else just one.
+    pub tx: Vec<TxQueue>,
+    backend: Backend,
+}
+
+enum Backend {
+    Driver(Arc<Ethdev>),
+    Sockets(Vec<Arc<Socket>>),
+}
+
+pub(crate) enum RxQueue {
+    Driver(ethdev::Rx),
+    /// A driver that can pass on a local sender's unfinished checksums without saying so.
+    Unfinished(ethdev::Rx),
+    Socket(Box<Reader>),
+}
+
+pub(crate) enum TxQueue {
+    Driver(ethdev::Tx),
+    Socket(Arc<Socket>),
+}
+
+impl RxQueue {
+    /// Puts up to a burst into the empty `frames`, which must have room for one.
+    #[inline]
+    pub fn receive(&mut self, frames: &mut Vec<Mbuf>) {
+        match self {
+            Self::Driver(queue) => queue.receive(frames),
+            Self::Unfinished(queue) => {
+                queue.receive(frames);
+                for frame in frames {
+                    offload::finish_checksum_if_unfinished(frame.frame_mut());
+                }
+            }
+            Self::Socket(reader) => reader.receive(frames),
+        }
+    }
+}
+
+impl TxQueue {
+    /// Sends from the front of `frames`, and leaves what the device does not accept.
+    #[inline]
+    pub fn transmit(&mut self, frames: &mut Vec<Mbuf>) {
+        match self {
+            Self::Driver(queue) => queue.transmit(frames),
+            Self::Socket(socket) => socket.transmit(frames),
+        }
+    }
+}
+
+impl Device {
+    /// The frames that the device lost before anyone received them.
+    pub fn missed(&self) -> u64 {
+        match &self.backend {
+            Backend::Driver(device) => device.missed(),
+            Backend::Sockets(sockets) => sockets.iter().map(|socket| socket.missed()).sum(),
+        }
+    }
+}
+
+/// Starts DPDK and opens the devices for `workers` threads. The pool has `held` buffers beyond
+/// what the devices themselves can keep, so they never run dry.
+pub(crate) fn open_all(
+    requests: &[Request],
+    workers: usize,
+    held: usize,
+    hugepages: Option<bool>,
+) -> Result<(Pool, Vec<Device>)> {
+    for request in requests {
+        request.check().with_context(|| request.describe())?;
+    }
+    let queues: usize =
+        requests.iter().map(|request| request.wanted_queues(workers).max(workers)).sum();
+    let buffers = held + queues * (2 * RING_SIZE + DRIVER_RESERVE) + (workers + 1) * 2 * CACHE;
+    let frame_len =
+        requests.iter().map(|request| usize::from(request.mtu)).max().unwrap_or(0) + FRAMING;
+    let memory = BASE_MEMORY + requests.len() * DEVICE_MEMORY + Pool::memory(buffers, frame_len);
+    let pci = requests.iter().filter_map(|request| match request.kind {
+        Kind::Pci(address) => Some(address.as_str()),
+        _ => None,
+    });
+
+    let eal = Eal::start(memory, hugepages, &pci.collect::<Vec<_>>())?;
+    let pool = Pool::new(eal, buffers, frame_len)?;
+    let open = |(index, request): (_, &Request)| {
+        request.open(index, workers, eal, pool).with_context(|| request.describe())
+    };
+    Ok((pool, requests.iter().enumerate().map(open).collect::<Result<_>>()?))
+}
+
+impl Request<'_> {
+    fn describe(&self) -> String {
+        format!("{} ({})", self.name, self.kind)
+    }
+
+    /// Finds what can be found wrong before any device is touched.
+    fn check(&self) -> Result<()> {
+        let require = |needed: CapabilitySet, names| {
+            let has = rustix::thread::capabilities(None)?.effective.contains(needed);
+            ensure!(has, "this device needs {names}; run as root");
+            Ok(())
+        };
+        match self.kind {
+            Kind::AfPacket(name) => {
+                Interface::find(name, self.mtu)?;
+                require(CapabilitySet::NET_RAW, "CAP_NET_RAW")?;
+            }
+            Kind::AfXdp(name) => {
+                Interface::find(name, self.mtu)?;
+                require(
+                    CapabilitySet::NET_RAW | CapabilitySet::NET_ADMIN,
+                    "CAP_NET_RAW and CAP_NET_ADMIN",
+                )?;
+            }
+            Kind::Tap(_) => require(CapabilitySet::NET_ADMIN, "CAP_NET_ADMIN")?,
+            Kind::Pci(address) => {
+                let exists = Path::new("/sys/bus/pci/devices").join(address).exists();
+                ensure!(
+                    exists,
+                    "there is no such PCI device; `dpdk-devbind.py --status` lists them"
+                );
+            }
+            Kind::Vhost(path) => {
+                ensure!(!socket_file::is_in_use(path.as_ref())?, "another process listens there")
+            }
+            Kind::Virtio(path) => ensure!(
+                Path::new(path).exists(),
+                "there is no such socket; start the vhost end first"
+            ),
+            Kind::Memif(_) | Kind::Vdev(_) => {}
+        }
+        Ok(())
+    }
+
+    fn wanted_queues(&self, workers: usize) -> usize {
+        self.queues.unwrap_or_else(|| match self.kind {
+            // Frames on a queue without a socket would go to the kernel instead.
+            Kind::AfXdp(name) => {
+                let queues = fs::read_dir(format!("/sys/class/net/{name}/queues"))
+                    .into_iter()
+                    .flatten()
+                    .flatten();
+                queues
+                    .filter(|queue| queue.file_name().to_string_lossy().starts_with("rx-"))
+                    .count()
+                    .max(1)
+            }
+            // The other end must agree to more than one.
+            Kind::Vhost(_) | Kind::Virtio(_) | Kind::Memif(_) => 1,
+            _ => workers,
+        })
+    }
+
+    fn open(&self, index: usize, workers: usize, eal: Eal, pool: Pool) -> Result<Device> {
+        let queues = self.wanted_queues(workers);
+        let create = |driver, arguments: String| {
+            Ethdev::create(eal, &format!("net_{driver}_lotka{index},{arguments}"))
+        };
+        let device = match self.kind {
+            Kind::AfPacket(name) => return self.open_sockets(name, queues, workers, pool),
+            Kind::Pci(address) => Ethdev::find(eal, address).with_context(|| {
+                format!("bind it with `dpdk-devbind.py --bind vfio-pci {address}`")
+            }),
+            Kind::AfXdp(name) => create("af_xdp", format!("iface={name},queue_count={queues}")),
+            Kind::Tap(name) => create("tap", format!("iface={name}")),
+            Kind::Vhost(path) => create("vhost", format!("iface={path},queues={queues}")),
+            Kind::Virtio(path) => {
+                create("virtio_user", format!("path={path},queues={queues},queue_size={RING_SIZE}"))
+            }
+            Kind::Memif(path) => {
+                let role = if socket_file::is_in_use(path.as_ref())? { "client" } else { "server" };
+                create("memif", format!("socket={path},socket-abstract=no,role={role}"))
+            }
+            Kind::Vdev(arguments) => Ethdev::create(eal, arguments),
+        }?;
+
+        let (max_rx, max_tx) = device.max_queues();
+        ensure!(
+            self.queues.is_none_or(|asked| asked <= max_rx),
+            "it has only {max_rx} queues; lower `queues`"
+        );
+        // Drivers of virtual devices want as many queues in each direction.
+        let rx_queues = queues.min(max_rx);
+        let tx_queues = max_tx.min(if let Kind::Pci(_) = self.kind { workers } else { queues });
+        ensure!(tx_queues > 0, "it has no transmit queue");
+
+        let own = device.mac();
+        let mac = self.mac.unwrap_or(match (self.kind, own) {
+            // A tap's own MAC is that of the kernel's end.
+            (Kind::Tap(_), Mac([a, b, c, d, e, f])) => Mac([a, b, c, d, e, !f]),
+            _ => own,
+        });
+        let (device, rx, tx) = device.start(pool, (rx_queues, tx_queues), self.mtu, mac != own)?;
+        let queue =
+            if let Kind::AfXdp(_) = self.kind { RxQueue::Unfinished } else { RxQueue::Driver };
+        Ok(Device {
+            mac,
+            rx: rx.into_iter().map(queue).collect(),
+            tx: tx
+                .into_iter()
+                .map(TxQueue::Driver)
+                .take(if tx_queues < workers { 1 } else { workers })
+                .collect(),
+            backend: Backend::Driver(device),
+        })
+    }
+
+    fn open_sockets(
+        &self,
+        name: &str,
+        queues: usize,
+        workers: usize,
+        pool: Pool,
+    ) -> Result<Device> {
+        let interface = Interface::find(name, self.mtu)?;
+        let mac = self.mac.unwrap_or(interface.mac);
+        let sockets = Socket::open_group(&interface, queues, mac != interface.mac)?;
+        Ok(Device {
+            mac,
+            rx: sockets
+                .iter()
+                .map(|socket| RxQueue::Socket(Reader::new(Arc::clone(socket), pool).into()))
+                .collect(),
+            tx: sockets.iter().cloned().map(TxQueue::Socket).cycle().take(workers).collect(),
+            backend: Backend::Sockets(sockets),
+        })
+    }
+}

@@ -1,0 +1,90 @@
+//! DPDK's environment: started once, with only the memory and the devices that are asked for.
+
+use std::{
+    ffi::{CString, c_int},
+    fs,
+    sync::atomic::{AtomicBool, Ordering},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::thread::{sched_getaffinity, sched_setaffinity};
+
+use super::{last_error, sys};
+
+/// Proof that DPDK has started. It stays up until the process ends.
+#[derive(Clone, Copy)]
+pub(super) struct Eal(());
+
+impl Eal {
+    /// Starts DPDK with `memory` bytes, and probes the `pci` devices and no others.
+    /// `hugepages` of `None` uses them if enough are free.
+    pub fn start(memory: usize, hugepages: Option<bool>, pci: &[&str]) -> Result<Self> {
+        static STARTED: AtomicBool = AtomicBool::new(false);
+        ensure!(!STARTED.swap(true, Ordering::Relaxed), "DPDK can start only once in a process");
+
+        let (megabytes, free) = (memory.div_ceil(1 << 20), free_hugepage_bytes() >> 20);
+        if hugepages == Some(true) && free < megabytes {
+            bail!(
+                "hugepages = true needs {megabytes} MiB of them, and {free} MiB are free; \
+                 reserve more, as with `sysctl vm.nr_hugepages={}`",
+                megabytes.div_ceil(2)
+            );
+        }
+        let hugepages = hugepages.unwrap_or(free >= megabytes);
+        log::info!("using {megabytes} MiB of {} pages", if hugepages { "huge" } else { "normal" });
+
+        // DPDK pins the calling thread to its main core. Workers are threads of our own.
+        let allowed = sched_getaffinity(None)?;
+        let main_core = format!("--lcores=0@{}", rustix::thread::sched_getcpu());
+        let level = if log::log_enabled!(log::Level::Debug) { "debug" } else { "error" };
+        let (level, size) = (format!("--log-level=*:{level}"), format!("-m{megabytes}"));
+        let mut arguments = vec!["lotka", &main_core, &level, &size, "--no-telemetry"];
+        // Neither form leaves files behind, so routers never collide or need cleaning up after.
+        // One file for all pages keeps within vhost-user's limit of eight memory regions.
+        arguments.extend(match hugepages {
+            true => ["--in-memory", "--single-file-segments"],
+            false => ["--no-huge", "--no-shconf"],
+        });
+        if pci.is_empty() {
+            arguments.extend(["--no-pci", "--iova-mode=va"]);
+        }
+        arguments.extend(pci.iter().flat_map(|&address| ["--allow", address]));
+
+        // DPDK may keep and reorder these pointers, so they are never freed.
+        let leak = |argument| CString::new(argument).map(CString::into_raw);
+        let mut pointers = arguments.into_iter().map(leak).collect::<Result<Vec<_>, _>>()?;
+        let count = pointers.len() as c_int;
+        pointers.push(std::ptr::null_mut());
+        // SAFETY: this is the only call, and there are `count` C strings that live for ever.
+        if unsafe { sys::rte_eal_init(count, pointers.leak().as_mut_ptr()) } < 0 {
+            return Err(last_error()).context("DPDK did not start; LOTKA_LOG=debug shows more");
+        }
+        sched_setaffinity(None, &allowed)?;
+        Ok(Self(()))
+    }
+}
+
+fn free_hugepage_bytes() -> usize {
+    let bytes = |size: fs::DirEntry| {
+        let kilobytes: usize = size
+            .file_name()
+            .to_str()?
+            .strip_prefix("hugepages-")?
+            .strip_suffix("kB")?
+            .parse()
+            .ok()?;
+        let pages: usize =
+            fs::read_to_string(size.path().join("free_hugepages")).ok()?.trim().parse().ok()?;
+        Some(pages * kilobytes * 1024)
+    };
+    fs::read_dir("/sys/kernel/mm/hugepages").into_iter().flatten().flatten().filter_map(bytes).sum()
+}
+
+/// Gives the calling thread its own cache of buffers. Call it after pinning the thread.
+pub(crate) fn register_thread() -> Result<()> {
+    // SAFETY: has no precondition; it fails if DPDK has not started.
+    match unsafe { sys::rte_thread_register() } {
+        0 => Ok(()),
+        _ => Err(last_error()).context("DPDK cannot take another thread"),
+    }
+}

@@ -1,0 +1,192 @@
+//! Packet buffers and their pool.
+
+use std::{ffi::c_void, ptr::NonNull, slice};
+
+use anyhow::{Context, Result};
+
+use super::{eal::Eal, last_error, sys};
+use crate::io::Buffer;
+
+/// The buffers that each thread keeps to itself. It can hold half as many again.
+pub(super) const CACHE: usize = 256;
+/// Frames of the usual MTU fit in this, and drivers ask for no less.
+const MIN_ROOM: usize = 2048;
+/// What DPDK keeps around a buffer: its header, the pool's, and padding.
+const BOOKKEEPING: usize = 128 + 64 + 192;
+const PAGE: usize = 4096;
+const ANY_SOCKET: i32 = -1;
+
+/// A DPDK packet buffer that nothing else refers to.
+///
+/// Its frame lies within its buffer: DPDK hands it over so, and every edit here keeps it so.
+/// Of a chained buffer only the first segment is seen, so an IP packet in one reads as cut short.
+#[repr(transparent)]
+pub(crate) struct Mbuf(NonNull<c_void>);
+
+// SAFETY: an mbuf has one owner and no tie to a thread, and its pool is thread-safe.
+unsafe impl Send for Mbuf {}
+
+impl Mbuf {
+    /// # Safety
+    ///
+    /// `T` must be the type of the field of `rte_mbuf` at `offset`.
+    #[inline(always)]
+    unsafe fn field<T>(&self, offset: u32) -> NonNull<T> {
+        // SAFETY: the offset lies within the mbuf.
+        unsafe { self.0.byte_add(offset as usize).cast() }
+    }
+
+    /// The frame's offset in the buffer, and its length.
+    #[inline(always)]
+    fn extent(&self) -> (u16, u16) {
+        // SAFETY: both fields are `uint16_t`.
+        unsafe {
+            (
+                self.field(sys::LOTKA_MBUF_DATA_OFF).read(),
+                self.field(sys::LOTKA_MBUF_DATA_LEN).read(),
+            )
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `offset + len` must not exceed the size of the buffer.
+    #[inline(always)]
+    unsafe fn set_extent(&mut self, offset: u16, len: u16) {
+        let growth = u32::from(len).wrapping_sub(self.extent().1.into());
+        // SAFETY: the fields have these types, and this is their only owner.
+        unsafe {
+            self.field::<u16>(sys::LOTKA_MBUF_DATA_OFF).write(offset);
+            self.field::<u16>(sys::LOTKA_MBUF_DATA_LEN).write(len);
+            let total = self.field::<u32>(sys::LOTKA_MBUF_PKT_LEN);
+            total.write(total.read().wrapping_add(growth));
+        }
+    }
+
+    #[inline(always)]
+    fn data(&self) -> (*mut u8, usize) {
+        let (offset, len) = self.extent();
+        // SAFETY: the field is a pointer to the buffer, and the offset lies within that.
+        let start =
+            unsafe { self.field::<*mut u8>(sys::LOTKA_MBUF_BUF_ADDR).read().add(offset.into()) };
+        (start, len.into())
+    }
+}
+
+impl Buffer for Mbuf {
+    #[inline(always)]
+    fn frame(&self) -> &[u8] {
+        let (start, len) = self.data();
+        // SAFETY: the frame lies within the buffer, which is mapped memory that `self` owns.
+        unsafe { slice::from_raw_parts(start, len) }
+    }
+
+    #[inline(always)]
+    fn frame_mut(&mut self) -> &mut [u8] {
+        let (start, len) = self.data();
+        // SAFETY: as in `frame`, and `self` is borrowed exclusively.
+        unsafe { slice::from_raw_parts_mut(start, len) }
+    }
+
+    #[inline]
+    fn prepend(&mut self, count: usize) -> bool {
+        let (offset, len) = self.extent();
+        let fits = count <= offset.into();
+        if fits {
+            // SAFETY: the frame's end does not move.
+            unsafe { self.set_extent(offset - count as u16, len + count as u16) }
+        }
+        fits
+    }
+
+    #[inline]
+    fn strip(&mut self, count: usize) {
+        let (offset, len) = self.extent();
+        let count = count.min(len.into()) as u16;
+        // SAFETY: the frame's end does not move.
+        unsafe { self.set_extent(offset + count, len - count) }
+    }
+
+    #[inline]
+    fn truncate(&mut self, new_len: usize) {
+        let (offset, len) = self.extent();
+        // SAFETY: the frame does not grow.
+        unsafe { self.set_extent(offset, new_len.min(len.into()) as u16) }
+    }
+}
+
+impl Drop for Mbuf {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: this is the only owner, and pools are never freed.
+        unsafe { sys::lotka_mbuf_free(self.0.as_ptr()) }
+    }
+}
+
+/// The one pool that all ports share, so that a buffer can pass from any to any other.
+#[derive(Clone, Copy)]
+pub(crate) struct Pool {
+    raw: NonNull<sys::rte_mempool>,
+    room: u16,
+}
+
+// SAFETY: the pool takes many producers and consumers, and is never freed.
+unsafe impl Send for Pool {}
+// SAFETY: as above.
+unsafe impl Sync for Pool {}
+
+impl Pool {
+    /// The room for frames that buffers get, if the largest frame has `frame_len` bytes.
+    fn room_for(frame_len: usize) -> usize {
+        frame_len.next_multiple_of(1024).max(MIN_ROOM)
+    }
+
+    /// The most memory that a pool takes. On normal pages, no two buffers share one.
+    pub(super) fn memory(count: usize, frame_len: usize) -> usize {
+        let each = (Self::room_for(frame_len) + sys::LOTKA_HEADROOM as usize + BOOKKEEPING)
+            .next_multiple_of(PAGE);
+        count * (each + 2 * size_of::<usize>())
+    }
+
+    pub(super) fn new(_: Eal, count: usize, frame_len: usize) -> Result<Self> {
+        let room = Self::room_for(frame_len);
+        let (number, size) =
+            (count.try_into()?, u16::try_from(room + sys::LOTKA_HEADROOM as usize)?);
+        // SAFETY: DPDK has started, and the name is a C string.
+        let raw = unsafe {
+            sys::rte_pktmbuf_pool_create(
+                c"lotka".as_ptr(),
+                number,
+                CACHE as u32,
+                0,
+                size,
+                ANY_SOCKET,
+            )
+        };
+        let raw = NonNull::new(raw).ok_or_else(last_error);
+        let raw = raw.with_context(|| {
+            format!("no memory for {count} buffers; lower the pipelines' `limit`")
+        })?;
+        Ok(Self { raw, room: room as u16 })
+    }
+
+    pub(super) fn raw(self) -> *mut sys::rte_mempool {
+        self.raw.as_ptr()
+    }
+
+    /// The longest frame that a buffer holds.
+    pub(super) fn room(self) -> usize {
+        self.room.into()
+    }
+
+    /// A frame of `len` bytes, which hold whatever the buffer held before.
+    #[inline]
+    pub fn allocate(self, len: usize) -> Option<Mbuf> {
+        let len = u16::try_from(len).ok().filter(|&len| len <= self.room)?;
+        // SAFETY: the pool is alive, and hands each buffer to one caller.
+        let mut mbuf = Mbuf(NonNull::new(unsafe { sys::lotka_mbuf_alloc(self.raw()) })?);
+        // SAFETY: a buffer has `room` bytes after its headroom.
+        unsafe { mbuf.set_extent(sys::LOTKA_HEADROOM as u16, len) };
+        Some(mbuf)
+    }
+}

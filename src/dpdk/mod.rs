@@ -1,0 +1,34 @@
+//! Real devices and their buffers, behind a safe interface. This is the only unsafe code.
+//! Uses `io`, `wire` and `config`.
+//!
+//! Ownership carries the safety argument: a packet owns its buffer, a queue belongs to one
+//! thread at a time, and a device stays open as long as any of its queues exists.
+
+#![allow(unsafe_code)]
+
+mod device;
+mod eal;
+mod ethdev;
+mod mbuf;
+mod packet_reader;
+mod packet_socket;
+
+pub(crate) use device::{Device, Request, RxQueue, TxQueue, open_all};
+pub(crate) use eal::register_thread;
+pub(crate) use mbuf::{Mbuf, Pool};
+
+#[allow(non_camel_case_types, non_upper_case_globals, dead_code)]
+mod sys {
+    include!(concat!(env!("OUT_DIR"), "/dpdk.rs"));
+}
+
+/// The error of the DPDK call that has just failed on this thread.
+fn last_error() -> std::io::Error {
+    // SAFETY: reads a thread-local integer.
+    std::io::Error::from_raw_os_error(unsafe { sys::lotka_errno() })
+}
+
+/// Turns a negative errno into an error.
+fn check(status: std::ffi::c_int) -> std::io::Result<()> {
+    if status < 0 { Err(std::io::Error::from_raw_os_error(-status)) } else { Ok(()) }
+}

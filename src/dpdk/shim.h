@@ -1,0 +1,50 @@
+/* What Rust cannot call or read directly: DPDK's inline functions, and structures whose layout
+ * differs between its releases. Functions that can fail return a negative errno. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include <rte_dev.h>
+#include <rte_eal.h>
+#include <rte_lcore.h>
+#include <rte_mbuf.h>
+
+enum {
+	LOTKA_MBUF_BUF_ADDR = offsetof(struct rte_mbuf, buf_addr),
+	LOTKA_MBUF_DATA_OFF = offsetof(struct rte_mbuf, data_off),
+	LOTKA_MBUF_DATA_LEN = offsetof(struct rte_mbuf, data_len),
+	LOTKA_MBUF_PKT_LEN = offsetof(struct rte_mbuf, pkt_len),
+	LOTKA_HEADROOM = RTE_PKTMBUF_HEADROOM,
+};
+
+struct lotka_port_info {
+	uint16_t id;
+	uint16_t max_rx_queues;
+	uint16_t max_tx_queues;
+	uint8_t mac[6];
+};
+
+struct lotka_port_setup {
+	struct rte_mempool *pool;
+	uint16_t rx_queues;
+	uint16_t tx_queues;
+	uint16_t ring_size;
+	uint16_t mtu;
+	bool promiscuous;
+};
+
+int lotka_errno(void);
+
+void *lotka_mbuf_alloc(struct rte_mempool *pool);
+void lotka_mbuf_free(void *mbuf);
+
+int lotka_port_find(const char *name, struct lotka_port_info *info);
+/* On failure, `step` names what failed. */
+int lotka_port_start(uint16_t port, const struct lotka_port_setup *setup, const char **step);
+void lotka_port_close(uint16_t port);
+uint64_t lotka_port_missed(uint16_t port);
+
+uint16_t lotka_rx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t count);
+uint16_t lotka_tx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t count);

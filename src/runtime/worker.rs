@@ -1,0 +1,124 @@
+//! A worker thread: poll the devices, run the router, and sleep when there is nothing to do.
+
+use std::{
+    num::NonZero,
+    sync::{Arc, OnceLock},
+    thread::{self, Thread},
+};
+
+use anyhow::{Result, ensure};
+use core_affinity::CoreId;
+use crossbeam::channel::Receiver;
+
+use crate::{
+    config::Poll,
+    dpdk::{self, Mbuf, Pool, RxQueue, TxQueue},
+    io::{BURST, Io},
+    router::Router,
+    units::{Duration, Instant},
+};
+
+/// How long a worker keeps polling after its last frame.
+const SPIN: Duration = Duration::from_micros(30);
+/// A sleep lasts an eighth of the time since the last frame, within these bounds. So a frame
+/// waits little while traffic flows, and at most the longer time after a silence.
+const SHORTEST_SLEEP: Duration = Duration::from_micros(40);
+const LONGEST_SLEEP: Duration = Duration::from_millis(1);
+/// A deadline that is nearer than this is spun for, since sleeping would overshoot it.
+const WAKE_UP_COST: Duration = Duration::from_micros(10);
+
+pub(super) type Job = Box<dyn FnOnce(&mut Router<Mbuf>, Instant) + Send>;
+
+pub(super) enum Command {
+    /// Run between two bursts.
+    Run(Job),
+    Stop,
+}
+
+/// The worker's way out to the devices and to the other workers.
+pub(super) struct Devices {
+    pub pool: Pool,
+    /// `None` for the ports that only another worker sends on.
+    pub tx: Vec<Option<TxQueue>>,
+    pub threads: Arc<OnceLock<Vec<Thread>>>,
+}
+
+impl Io for Devices {
+    type Buffer = Mbuf;
+
+    #[inline]
+    fn allocate(&mut self, len: usize) -> Option<Mbuf> {
+        self.pool.allocate(len)
+    }
+
+    #[inline]
+    fn transmit(&mut self, port: usize, frames: &mut Vec<Mbuf>) {
+        if let Some(queue) = &mut self.tx[port] {
+            queue.transmit(frames);
+        }
+    }
+
+    #[inline]
+    fn wake(&mut self, worker: usize) {
+        if let Some(threads) = self.threads.get() {
+            threads[worker].unpark();
+        }
+    }
+}
+
+pub(super) struct Worker {
+    pub core: usize,
+    pub poll: Poll,
+    pub router: Router<Mbuf>,
+    /// Queues with the indices of their ports.
+    pub rx: Vec<(usize, RxQueue)>,
+    pub devices: Devices,
+    pub commands: Receiver<Command>,
+    /// The real time of [`Instant::START`].
+    pub start: std::time::Instant,
+}
+
+impl Worker {
+    /// Runs on the calling thread until it is told to stop.
+    pub fn run(mut self) -> Result<()> {
+        ensure!(
+            core_affinity::set_for_current(CoreId { id: self.core }),
+            "cannot run on core {}",
+            self.core
+        );
+        dpdk::register_thread()?;
+        // By default the kernel may stretch each sleep by 50 microseconds.
+        rustix::thread::set_current_timer_slack(NonZero::new(1000))?;
+
+        let clock = || Instant::START + self.start.elapsed().into();
+        let mut burst = Vec::with_capacity(BURST);
+        let mut last_frame = Instant::START;
+        loop {
+            // The clock is read after the device, so that no frame seems to arrive early.
+            let mut arrival = None;
+            for (port, queue) in &mut self.rx {
+                queue.receive(&mut burst);
+                if !burst.is_empty() {
+                    last_frame = *arrival.insert(clock());
+                    self.router.receive(*port, &mut burst, &mut self.devices, last_frame);
+                }
+            }
+            let now = arrival.unwrap_or_else(clock);
+            let due = self.router.poll(&mut self.devices, now);
+
+            if !self.commands.is_empty() {
+                match self.commands.try_recv() {
+                    Ok(Command::Run(job)) => job(&mut self.router, now),
+                    Ok(Command::Stop) => return Ok(()),
+                    Err(_) => {}
+                }
+            } else if now - last_frame > SPIN
+                && due - now > WAKE_UP_COST
+                && self.poll == Poll::Adaptive
+            {
+                let nap = ((now - last_frame) / 8).clamp(SHORTEST_SLEEP, LONGEST_SLEEP);
+                thread::park_timeout(nap.min(due - now).into());
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+use std::{
+    fs,
+    io::{Read, Write},
+    os::unix::{fs::PermissionsExt, net::UnixStream},
+};
+
+use anyhow::Result;
+use lotka_lab::Router;
+
+use crate::{
+    network::{Network, port},
+    support::binary,
+};
+
+fn null_ports() -> String {
+    port("plain", "vdev:net_null0,no-rx=1", 0, 1, "")
+        + &port("shaped", "vdev:net_null1,no-rx=1", 2, 1, "rate = '5mbit'")
+}
+
+#[test]
+fn the_control_socket_is_private_patient_and_removed() -> Result<()> {
+    let mut router = Router::start(binary(), None, &null_ports())?;
+    let socket = router.folder().join("lotka.sock");
+    assert_eq!(fs::metadata(&socket)?.permissions().mode() & 0o777, 0o600);
+
+    let _idle = UnixStream::connect(&socket)?;
+    let (mut rude, mut answer) = (UnixStream::connect(&socket)?, String::new());
+    rude.write_all(b"nonsense\n")?;
+    rude.read_to_string(&mut answer)?;
+    assert!(answer.contains("not understood"), "{answer}");
+
+    router.control(&["set", "shaped", "rate", "1.5mbit"])?;
+    assert_eq!(router.stats()?["ports"]["shaped"]["rate_bps"], 1_500_000);
+    for (arguments, cause) in [
+        (&["set", "plain", "rate", "1mbit"][..], "has no shaper"),
+        (&["set", "other", "rate", "1mbit"], "the ports are plain, shaped"),
+        (&["set", "shaped", "rate", "1mbps"], "bytes per second"),
+        (&["run", "lotka.toml"], "another router listens"),
+    ] {
+        let error = router.control(arguments).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+
+    router.stop()?;
+    assert!(!socket.exists());
+    Ok(())
+}
+
+#[test]
+fn a_device_that_cannot_be_opened_is_named_with_a_remedy() -> Result<()> {
+    live_test!();
+    let mut network = Network::new()?;
+    network.middle.shell("ip link set dev wan down")?;
+    for (device, keys, cause) in [
+        ("af_packet:absent", "", "x (af_packet:absent): there is no interface `absent`"),
+        ("af_xdp:wan", "", "run `ip link set wan up`"),
+        ("af_packet:lan", "mtu = 9000", "has an MTU of 1500"),
+        ("pci:ffff:ff:1f.7", "", "no such PCI device"),
+        ("virtio:absent.sock", "", "start the vhost end first"),
+        ("vdev:net_absent0", "", "no such driver"),
+        ("af_packet:lan", "[runtime]\nworkers = [1000]", "core 1000"),
+    ] {
+        let error = format!("{:#}", network.start(&port("x", device, 0, 1, keys)).unwrap_err());
+        assert!(error.contains(cause), "{error}");
+    }
+    Ok(())
+}

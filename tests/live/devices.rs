@@ -1,0 +1,76 @@
+use anyhow::Result;
+
+use crate::network::{Network, RIGHT, port, routes_via};
+
+#[test]
+fn af_packet_and_af_xdp_carry_unshaped_tcp() -> Result<()> {
+    live_test!();
+    for kind in ["af_packet", "af_xdp"] {
+        let network = Network::with_router(kind, "mac = '02:00:00:00:00:77'")?;
+        network.assert_traffic_flows()?;
+        network.stop()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn taps_carry_tcp() -> Result<()> {
+    live_test!();
+    let mut network = Network::without_links()?;
+    network.start(&(port("lan", "tap:lan", 0, 1, "") + &port("wan", "tap:wan", 2, 1, "")))?;
+    for (tap, host) in [("lan", &network.left), ("wan", &network.right)] {
+        network
+            .middle
+            .shell(&format!("ip link set dev {tap} down netns {} name eth0", host.id()))?;
+    }
+    network.configure_hosts()?;
+    network.assert_traffic_flows()?;
+    network.stop()
+}
+
+#[test]
+fn two_routers_meet_over_vhost_user_and_over_memif() -> Result<()> {
+    live_test!();
+    for (listening, connecting) in [("vhost", "virtio"), ("memif", "memif")] {
+        let (mut network, folder) = (Network::new()?, tempfile::tempdir()?);
+        let socket = folder.path().join("link.sock");
+        let link = |kind, host| port("link", &format!("{kind}:{}", socket.display()), 1, host, "");
+        network.start(
+            &(port("lan", "af_packet:lan", 0, 1, "") + &link(listening, 1) + &routes_via(2)),
+        )?;
+        network.start(
+            &(port("wan", "af_packet:wan", 2, 1, "") + &link(connecting, 2) + &routes_via(1)),
+        )?;
+        network.assert_traffic_flows()?;
+        network.stop()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn two_workers_spread_flows_and_share_one_shaper() -> Result<()> {
+    live_test!();
+    let network = Network::with_router(
+        "af_packet",
+        "rate = '50mbit'\npipeline = 'fq-codel'\n[runtime]\nworkers = [0, 1]",
+    )?;
+    assert!(network.routers[0].process.output().contains("receive queues: 2"));
+    let goodput =
+        network.transfer(RIGHT[0], "--time 3 --parallel 16 --congestion cubic")?.goodput()?;
+    assert!((44.0..=48.5).contains(&goodput), "{goodput} Mbit/s");
+    network.stop()
+}
+
+#[test]
+fn a_devices_own_drops_are_reported() -> Result<()> {
+    live_test!();
+    let network = Network::with_router("af_packet", "")?;
+    let (router, pid) = (&network.routers[0], network.routers[0].process.id());
+    network.left.shell(&format!(
+        "ping -c 1 -w 5 198.18.2.2; kill -STOP {pid}
+        bash -c 'for i in {{1..500}}; do printf %60000s > /dev/udp/198.18.2.2/9; done' || true
+        kill -CONT {pid}"
+    ))?;
+    assert!(router.stats()?["ports"]["lan"]["rx_missed"].as_u64() > Some(0));
+    network.stop()
+}

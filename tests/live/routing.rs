@@ -1,0 +1,55 @@
+use anyhow::Result;
+use lotka_lab::{Pings, percentile};
+
+use crate::network::{Network, RIGHT};
+
+fn hosts_ping_trace_and_fill_a_shaped_link(kind: &str) -> Result<()> {
+    live_test!();
+    let network = Network::with_router(kind, "rate = '50mbit'\npipeline = 'fq-codel'")?;
+    for (address, router) in RIGHT.into_iter().zip(["198.18.0.1", "2001:db8::1"]) {
+        network.left.shell(&format!("ping -c 1 -w 5 {router}"))?;
+        assert_eq!(network.traceroute(address)?, [router, address]);
+
+        let idle = percentile(&Pings::start(&network.left, address, 20)?.round_trips()?, 0.5);
+        let mut transfer = network.transfer(address, "--time 4 --parallel 4 --congestion cubic")?;
+        let loaded = percentile(&Pings::start(&network.left, address, 70)?.round_trips()?, 0.5);
+        let goodput = transfer.goodput()?;
+        println!("{kind}, {address}: {goodput:.1} Mbit/s; ping {idle} ms idle, {loaded} ms loaded");
+        assert!((44.0..=48.5).contains(&goodput), "{goodput} Mbit/s");
+        assert!(loaded - idle < 5.0, "ping rose from {idle} to {loaded} ms");
+    }
+    let neighbor = network.left.shell("ip -6 neighbor show 2001:db8::1")?;
+    assert!(neighbor.contains("router REACHABLE"), "{neighbor}");
+    network.stop()
+}
+
+#[test]
+fn hosts_ping_trace_and_fill_a_shaped_link_on_af_packet() -> Result<()> {
+    hosts_ping_trace_and_fill_a_shaped_link("af_packet")
+}
+
+#[test]
+fn hosts_ping_trace_and_fill_a_shaped_link_on_af_xdp() -> Result<()> {
+    hosts_ping_trace_and_fill_a_shaped_link("af_xdp")
+}
+
+#[test]
+fn a_fifo_lets_the_same_ping_wait() -> Result<()> {
+    live_test!();
+    let network = Network::with_router("af_packet", "rate = '50mbit'")?;
+    let mut transfer = network.transfer(RIGHT[0], "--time 4 --parallel 4 --congestion cubic")?;
+    let loaded = percentile(&Pings::start(&network.left, RIGHT[0], 70)?.round_trips()?, 0.5);
+    let goodput = transfer.goodput()?;
+    println!("{goodput:.1} Mbit/s; ping {loaded} ms");
+    assert!((44.0..=48.5).contains(&goodput) && loaded > 20.0, "{goodput} Mbit/s, {loaded} ms");
+    network.stop()
+}
+
+#[test]
+fn hosts_find_a_smaller_mtu_and_reassemble_fragments() -> Result<()> {
+    live_test!();
+    let network = Network::with_router("af_packet", "mtu = 1280")?;
+    network.left.shell(&format!("ping -c 1 -w 5 -M dont -s 3000 {}", RIGHT[0]))?;
+    network.assert_traffic_flows()?;
+    network.stop()
+}
