@@ -154,7 +154,7 @@ impl<T, S: Default> FlowQueues<T, S> {
     /// The queue that the flow already has, or else an idle one in its set.
     #[inline]
     fn find(&mut self, lane: usize, hash: u64) -> Option<usize> {
-        let set = ((hash >> 32) * self.tags.len() as u64 >> 32) as usize;
+        let set = (((hash >> 32) * self.tags.len() as u64) >> 32) as usize;
         let (tags, tag) = (self.tags.get_mut(set)?, hash as u32);
         let queues = &mut self.queues[set * WAYS..][..WAYS];
         let own = (0..WAYS).find(|&way| tags[way] == tag && queues[way].lane == lane as u32);

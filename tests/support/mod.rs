@@ -13,7 +13,7 @@ pub fn skip(what: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "this test needs {what}");
     // Past the test harness, which would hide the line.
     let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    writeln!(std::io::stderr(), "skipped {test}: it needs {what}").unwrap();
+    std::io::stderr().write_all(format!("skipped {test}: it needs {what}\n").as_bytes()).unwrap();
 }
 
 /// A file or folder of the outside data, or `None` after saying that the test is skipped.
