@@ -108,7 +108,7 @@ fn main() -> Result<()> {
         ],
     };
     println!("Building l3fwd...");
-    let l3fwd = L3fwd::build(scratch.path())?;
+    let l3fwd = L3fwd::build(Path::new(env!("CARGO_TARGET_TMPDIR")))?;
 
     println!(
         "IPv4, {FRAME_LEN}-byte frames, core {}\n\npair  l3fwd Mpps  Lotka Mpps  ratio",

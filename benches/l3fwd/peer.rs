@@ -27,21 +27,20 @@ pub struct L3fwd {
 }
 
 impl L3fwd {
-    /// Builds a copy in `scratch`, with its own Makefile.
+    /// Builds a copy in `scratch` with its own Makefile, unless that is up to date.
     pub fn build(scratch: &Path) -> Result<Self> {
-        run(Command::new("cp")
-            .arg("-r")
-            .arg(Path::new(SOURCE).join("l3fwd"))
-            .arg(Path::new(SOURCE).join("common"))
-            .arg(scratch))
-        .context("install dpdk-doc")?;
-        let folder = scratch.join("l3fwd");
-        let mut main = fs::read_to_string(folder.join("main.c"))?;
+        let (examples, folder) = (Path::new(SOURCE), scratch.join("l3fwd"));
+        let mut copy = Command::new("cp");
+        copy.arg("-ru").args(["l3fwd", "common"].map(|name| examples.join(name))).arg(scratch);
+        run(&mut copy).context("install dpdk-doc")?;
+        let mut main = fs::read_to_string(examples.join("l3fwd/main.c"))?;
         for (from, to) in EDITS {
             ensure!(main.contains(from), "this l3fwd has no `{from}`");
             main = main.replace(from, to);
         }
-        fs::write(folder.join("main.c"), main)?;
+        if fs::read_to_string(folder.join("main.c"))? != main {
+            fs::write(folder.join("main.c"), main)?;
+        }
         run(Command::new("make").arg("shared").current_dir(&folder))?;
         Ok(Self { folder })
     }

@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::{print, table::Table};
-use crate::demo::{self, Outcome, RTT_MILLIS, SECONDS, SETUPS, Watch};
+use crate::demo::{Outcome, RTT_MILLIS, SECONDS, SETUPS, Watch};
 
 const BAR_LEN: usize = 20;
 
@@ -18,9 +18,14 @@ pub(super) fn execute() -> Result<()> {
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, Arc::clone(&interrupted))?;
     }
+    let is_live = lotka_lab::has_privileges() && cfg!(feature = "dpdk");
+    let traffic = match is_live {
+        true => "The hosts are unmodified Linux in namespaces, with iperf3 (CUBIC) and ping.",
+        false => "Without root and DPDK, this runs on in-process ports with generated traffic.",
+    };
     print(format_args!(
         "A download and a ping cross two Lotka routers, {RTT_MILLIS} ms of round trip, and a link that\n\
-         swings between 8 and 90 Mbit/s. Each set-up runs for {SECONDS} s.\n\n"
+         swings between 8 and 90 Mbit/s. Each set-up runs for {SECONDS} s.\n{traffic}\n\n"
     ))?;
 
     let mut outcomes = Vec::new();
@@ -33,7 +38,7 @@ pub(super) fn execute() -> Result<()> {
             eprint!("{}", ".".repeat(due - std::mem::replace(&mut shown, due)));
         };
         let outcome =
-            demo::measure_live(setup, Watch { progress: &mut progress, interrupted: &interrupted });
+            setup.measure(is_live, Watch { progress: &mut progress, interrupted: &interrupted });
         eprintln!();
         // Ctrl-C reaches the hosts' programs too, whose complaints are then of no interest.
         ensure!(!interrupted.load(Ordering::Relaxed), "interrupted; everything is cleaned up");

@@ -1,8 +1,12 @@
 //! `lotka replay`.
 
-use std::path::PathBuf;
+use std::{
+    fs,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
 
-use anyhow::{Error, Result};
+use anyhow::{Error, Result, ensure};
 
 use crate::{config::Config, replay};
 
@@ -37,8 +41,23 @@ pub(super) fn execute(arguments: Arguments) -> Result<()> {
         files.into_iter().map(index).collect()
     };
     let (inputs, outputs) = (indexed(arguments.inputs)?, indexed(arguments.outputs)?);
+    for (index, (_, output)) in outputs.iter().enumerate() {
+        let mut others =
+            inputs.iter().chain(&outputs[..index]).map(|(_, path)| path).chain([&arguments.conf]);
+        let is_free = !others.any(|other| is_same_file(output, other));
+        ensure!(is_free, "{} is given twice, and writing to it would destroy it", output.display());
+    }
     super::report::print(
         &replay::run(&config, &inputs, &outputs, arguments.any_mac)?,
         arguments.json,
     )
+}
+
+fn is_same_file(a: &Path, b: &Path) -> bool {
+    let identity =
+        |path| fs::metadata(path).ok().map(|file| (file.is_file(), file.dev(), file.ino()));
+    match identity(a) {
+        Some((is_file, ..)) => is_file && identity(a) == identity(b),
+        None => a == b,
+    }
 }

@@ -29,7 +29,7 @@ fn config(setup: &Setup, own: u8, host_keys: &str) -> String {
     )
 }
 
-pub(crate) fn measure(setup: &Setup, mut watch: Watch) -> Result<Outcome> {
+pub(super) fn measure(setup: &Setup, mut watch: Watch) -> Result<Outcome> {
     let (server, client) = (Namespace::new()?, Namespace::new()?);
     let (near, far) = (Namespace::silent()?, Namespace::silent()?);
     near.link("hosts", &server, "eth0")?;

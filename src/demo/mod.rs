@@ -5,8 +5,7 @@
 //! ```
 
 mod live;
-
-pub(crate) use live::measure as measure_live;
+mod simulated;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -30,6 +29,13 @@ pub(crate) const SETUPS: [Setup; 3] = [
     Setup { name: "fq-codel", pipeline: "fq-codel", has_loop: false },
     Setup { name: "LGCC", pipeline: "fifo", has_loop: true },
 ];
+
+impl Setup {
+    /// Runs with Linux hosts if `is_live`, which needs root, and else with generated traffic.
+    pub fn measure(&self, is_live: bool, watch: Watch) -> Result<Outcome> {
+        if is_live { live::measure(self, watch) } else { simulated::measure(self, watch) }
+    }
+}
 
 /// Delays are the median and the 95th percentile, in milliseconds above the idle round trip.
 pub(crate) struct Outcome {

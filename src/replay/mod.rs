@@ -2,13 +2,9 @@
 
 mod capture;
 
-use std::{
-    fs,
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
-};
+use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use self::capture::{Reader, Writer};
 use crate::{
@@ -102,10 +98,7 @@ pub(crate) fn run(
         readers.push((*port, reader.next()?, reader));
     }
     let mut writers = Vec::new();
-    for (index, (port, path)) in outputs.iter().enumerate() {
-        if inputs.iter().chain(&outputs[..index]).any(|(_, other)| is_same_file(path, other)) {
-            bail!("{} is given twice, and writing to it would destroy its frames", path.display());
-        }
+    for (port, path) in outputs {
         writers.push((*port, Writer::create(path)?));
     }
 
@@ -140,11 +133,4 @@ pub(crate) fn run(
     replay.run_until(Instant::NEVER, Duration::ZERO)?;
     replay.writers.iter_mut().try_for_each(|(_, writer)| writer.finish())?;
     Ok(replay.router.stats(replay.now))
-}
-
-fn is_same_file(a: &Path, b: &Path) -> bool {
-    let identity = |path| {
-        fs::metadata(path).ok().filter(fs::Metadata::is_file).map(|file| (file.dev(), file.ino()))
-    };
-    identity(a).is_some_and(|a| Some(a) == identity(b))
 }

@@ -9,4 +9,4 @@ mod trie;
 pub(crate) use interface::{Interface, address_for};
 pub(crate) use neighbors::{Neighbor, Neighbors};
 pub(crate) use resolver::{Event, HOLD_LIMIT, Resolver};
-pub(crate) use table::{NextHop, Route, RoutingTable, Target, is_reserved};
+pub(crate) use table::{HopId, NextHop, Route, RoutingTable, Target, is_reserved};

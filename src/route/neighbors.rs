@@ -32,11 +32,18 @@ struct Slot {
 pub(crate) struct Neighbors {
     slots: Box<[Slot]>,
     hasher: Hasher,
+    version: AtomicU64,
 }
 
 impl Neighbors {
     pub(super) fn new(hasher: Hasher) -> Self {
-        Self { slots: (0..SLOTS).map(|_| Slot::default()).collect(), hasher }
+        Self { slots: (0..SLOTS).map(|_| Slot::default()).collect(), hasher, version: 0.into() }
+    }
+
+    /// Changes whenever copies of the table's answers must be fetched again.
+    #[inline]
+    pub fn version(&self) -> u64 {
+        self.version.load(Ordering::Acquire)
     }
 
     /// The MAC of `neighbor`, for sending to it.
@@ -77,11 +84,17 @@ impl Neighbors {
 
     pub(super) fn set_mac(&self, slot: usize, mac: Option<Mac>) {
         let [a, b, c, d, e, f] = mac.unwrap_or(Mac::ZERO).0;
-        self.slots[slot].mac.store(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]), Ordering::Release);
+        let bits = u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
+        if self.slots[slot].mac.swap(bits, Ordering::Release) != bits {
+            self.version.fetch_add(1, Ordering::Release);
+        }
     }
 
     pub(super) fn take_used(&self, slot: usize) -> bool {
-        self.slots[slot].used.swap(false, Ordering::Relaxed)
+        let was_used = self.slots[slot].used.swap(false, Ordering::Relaxed);
+        // A worker that has a copy must come back, or its traffic would go unnoticed.
+        self.version.fetch_add(was_used.into(), Ordering::Release);
+        was_used
     }
 
     #[inline]

@@ -80,6 +80,7 @@ pub(crate) struct RoutingTable {
     pub neighbors: Neighbors,
     v4: Trie<4>,
     v6: Trie<16>,
+    /// No route, then the link of each port, then the others.
     hops: Vec<NextHop>,
 }
 
@@ -111,7 +112,9 @@ impl RoutingTable {
         prefixes.extend(RESERVED);
 
         let (mut v4, mut v6) = (Vec::new(), Vec::new());
-        let (mut hops, mut ids) = (vec![NextHop::NoRoute], HashMap::new());
+        let on_link = (0..interfaces.len() as u16).map(|port| NextHop::OnLink { port });
+        let mut hops: Vec<_> = [NextHop::NoRoute].into_iter().chain(on_link).collect();
+        let mut ids: HashMap<_, _> = hops.iter().copied().zip(0..).collect();
         for (prefix, hop) in prefixes {
             let id = *ids.entry(hop).or_insert_with(|| {
                 hops.push(hop);
@@ -146,6 +149,31 @@ impl RoutingTable {
     #[inline]
     pub fn hop(&self, id: HopId) -> NextHop {
         self.hops[id as usize]
+    }
+
+    /// Whether the neighbour that `id` leads to may depend on the destination.
+    #[inline]
+    pub fn is_on_link(&self, id: HopId) -> bool {
+        id as usize <= self.interfaces.len()
+    }
+
+    /// The port and the MAC by which a packet for `destination` reaches `hop`, if they are known.
+    #[inline]
+    pub fn link_address(
+        &self,
+        hop: NextHop,
+        destination: impl FnOnce() -> Option<IpAddr>,
+    ) -> Option<(u16, Mac)> {
+        match hop {
+            NextHop::Gateway { port, slot } => {
+                Some((port, self.neighbors.use_slot(slot as usize)?))
+            }
+            NextHop::OnLink { port } => Some((
+                port,
+                self.neighbors.use_neighbor(Neighbor { port, address: destination()? })?,
+            )),
+            _ => None,
+        }
     }
 
     #[inline]

@@ -8,6 +8,7 @@ use super::{
     handoff::{INBOX_BURSTS, Inbox, Outgoing},
     loops::{LoopEnds, LoopIndex, LoopPlan},
     port::{Egress, OUTBOX_LIMIT, Port, URGENT_LIMIT},
+    transit::Caches,
 };
 use crate::{
     chain::{Exit, Receiver, Sender},
@@ -150,6 +151,7 @@ impl<B: Buffer> Own<B> {
         Self {
             worker,
             ports,
+            caches: Box::new(Caches::EMPTY),
             loops: loops.collect(),
             loop_timers,
             resolver: (worker == RESOLVER_WORKER).then(|| Resolver::new(&shared.routing.neighbors)),

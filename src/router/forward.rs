@@ -4,7 +4,7 @@ use super::{Ingress, Pass, handoff::Task};
 use crate::{
     io::{Buffer, Io},
     pipeline::Origin,
-    route::{Neighbor, NextHop},
+    route::NextHop,
     stats::DropReason,
     wire::{
         View,
@@ -110,15 +110,7 @@ impl<I: Io> Pass<'_, I> {
     /// The port and the MAC by which `frame` reaches `hop`, if the neighbour is known.
     #[inline(always)]
     pub(super) fn link_address(&self, hop: NextHop, frame: &[u8]) -> Option<(u16, Mac)> {
-        let neighbors = &self.shared.routing.neighbors;
-        match hop {
-            NextHop::Gateway { port, slot } => Some((port, neighbors.use_slot(slot as usize)?)),
-            NextHop::OnLink { port } => {
-                let address = ip::destination(ethernet::payload(frame))?;
-                Some((port, neighbors.use_neighbor(Neighbor { port, address })?))
-            }
-            _ => None,
-        }
+        self.shared.routing.link_address(hop, || ip::destination(ethernet::payload(frame)))
     }
 
     /// Fills in the Ethernet addresses of a frame that leaves `port` for `mac`.
@@ -138,6 +130,12 @@ impl<I: Io> Pass<'_, I> {
         origin: Origin,
     ) {
         self.address(&mut frame, port, mac);
+        self.transmit(frame, port, origin);
+    }
+
+    /// Sends a finished frame on `port`.
+    #[inline(always)]
+    pub(super) fn transmit(&mut self, frame: I::Buffer, port: u16, origin: Origin) {
         match self.shared.port_owners[usize::from(port)] {
             None => self.own.ports[usize::from(port)].push_direct(frame),
             Some(_) => self.dispatch(Task::Transmit { port, origin }, frame),

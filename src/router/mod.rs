@@ -4,7 +4,8 @@
 //! A router with several workers is several [`Router`] values that share their tables. Each
 //! pipeline and each loop has one owner among them, to which the others hand its packets.
 //!
-//! A packet's way: `receive`, then `forward`, then `port`. It may turn off into `local`,
+//! A packet's way: `receive`, then `transit` or `forward`, then `port`.
+//! It may turn off into `local`,
 //! `discovery`, `errors` or `loops`.
 
 mod build;
@@ -18,6 +19,7 @@ mod port;
 mod receive;
 #[cfg(test)]
 mod tests;
+mod transit;
 
 pub(crate) use build::{Placement, buffers_held};
 
@@ -28,6 +30,7 @@ use self::{
     handoff::{Inbox, Outgoing},
     loops::{LoopEnds, LoopIndex, LoopPlan},
     port::Port,
+    transit::Caches,
 };
 use crate::{
     chain::Exit,
@@ -67,6 +70,7 @@ struct Shared<B> {
 struct Own<B> {
     worker: usize,
     ports: Vec<Port<B>>,
+    caches: Box<Caches>,
     /// `None` for the loops of other workers.
     loops: Vec<Option<Box<LoopEnds<B>>>>,
     loop_timers: IndexedHeap<Instant>,

@@ -26,6 +26,7 @@ pub(super) struct Port<B> {
     pub counters: PortStats,
     /// Frames that are ready for the device.
     outbox: Vec<B>,
+    outbox_bytes: u64,
     stalled_since: Instant,
     egress: Option<Box<Egress<B>>>,
 }
@@ -76,6 +77,7 @@ impl<B: Buffer> Port<B> {
         Self {
             counters: PortStats::default(),
             outbox: Vec::with_capacity(OUTBOX_LIMIT),
+            outbox_bytes: 0,
             stalled_since: Instant::NEVER,
             egress: egress.map(Box::new),
         }
@@ -89,10 +91,26 @@ impl<B: Buffer> Port<B> {
     #[inline(always)]
     pub fn push_direct(&mut self, frame: B) {
         if self.outbox.len() < self.outbox.capacity() {
+            self.outbox_bytes += frame.frame().len() as u64;
             self.outbox.push(frame);
         } else {
             self.counters.drops.count(DropReason::TxFull);
         }
+    }
+
+    /// The same for the first `count` of `frames`, which have `bytes` in all, if they all fit.
+    #[inline]
+    pub fn push_all_direct(&mut self, frames: &mut Vec<B>, count: usize, bytes: usize) -> bool {
+        if self.outbox.len() + count > OUTBOX_LIMIT {
+            return false;
+        }
+        if count == frames.len() {
+            self.outbox.append(frames);
+        } else {
+            self.outbox.extend(frames.drain(..count));
+        }
+        self.outbox_bytes += bytes as u64;
+        true
     }
 
     #[inline(never)]
@@ -121,7 +139,9 @@ impl<B: Buffer> Port<B> {
         // While the device is full, packets stay in the pipeline, where its markers see them.
         let due = match &mut self.egress {
             Some(egress) if self.outbox.is_empty() => {
-                egress.release(&mut self.outbox, &mut self.counters.drops, now)
+                let due = egress.release(&mut self.outbox, &mut self.counters.drops, now);
+                self.outbox_bytes = bytes(&self.outbox);
+                due
             }
             Some(_) => now,
             None => Instant::NEVER,
@@ -129,17 +149,18 @@ impl<B: Buffer> Port<B> {
         if self.outbox.is_empty() {
             return due;
         }
-        let bytes =
-            |frames: &[B]| frames.iter().map(|frame| frame.frame().len() as u64).sum::<u64>();
-        let (offered, offered_bytes) = (self.outbox.len(), bytes(&self.outbox));
+        let offered = self.outbox.len();
         io.transmit(index, &mut self.outbox);
+        let refused_bytes = bytes(&self.outbox);
         self.counters.tx_packets += (offered - self.outbox.len()) as u64;
-        self.counters.tx_bytes += offered_bytes - bytes(&self.outbox);
+        self.counters.tx_bytes +=
+            std::mem::replace(&mut self.outbox_bytes, refused_bytes) - refused_bytes;
 
         self.stalled_since =
             if self.outbox.len() < offered { Instant::NEVER } else { self.stalled_since.min(now) };
         if now - self.stalled_since >= STALL_LIMIT {
             self.counters.drops.add(DropReason::TxStalled, self.outbox.drain(..).count());
+            self.outbox_bytes = 0;
         }
         if self.outbox.is_empty() { due } else { now + RETRY }
     }
@@ -161,6 +182,11 @@ impl<B: Buffer> Port<B> {
         }
         stats
     }
+}
+
+#[inline]
+fn bytes(frames: &[impl Buffer]) -> u64 {
+    frames.iter().map(|frame| frame.frame().len() as u64).sum()
 }
 
 impl<I: Io> Pass<'_, I> {

@@ -1,32 +1,17 @@
-//! A burst's first steps: check every frame, then look all their destinations up together.
+//! A frame's first step: into the fast path if it is ordinary, and else through every check.
 
 use std::net::IpAddr;
 
 use super::{Ingress, Pass, handoff::Task};
 use crate::{
-    io::{BURST, Buffer, Io},
+    io::{Buffer, Io},
     pipeline::Origin,
     stats::DropReason,
-    wire::{
-        View,
-        ethernet::{self, Mac},
-        ip::Packet,
-        ipv4, ipv6, ndp,
-    },
+    wire::{View, ethernet, ip::Packet, ipv4, ipv6, ndp},
 };
 
-/// What the first look at a frame showed.
-#[derive(Clone, Copy)]
-enum Arrival {
-    V4,
-    /// With its place among the burst's IPv6 packets.
-    V6(u8),
-    /// Not a sound IP packet for this port's MAC.
-    Other,
-}
-
 /// Checks the IP header in `frame`, cuts off the link's padding, and returns the destination.
-#[inline(always)]
+#[inline]
 pub(super) fn admit(frame: &mut impl Buffer) -> Result<IpAddr, DropReason> {
     let (link, packet) = ethernet::Header::split(frame.frame()).ok_or(DropReason::Malformed)?;
     let (len, destination) = match link.ethertype.get() {
@@ -44,72 +29,49 @@ pub(super) fn admit(frame: &mut impl Buffer) -> Result<IpAddr, DropReason> {
 }
 
 impl<I: Io> Pass<'_, I> {
-    #[inline]
+    #[inline(never)]
     pub(super) fn receive(&mut self, port: usize, frames: &mut Vec<I::Buffer>) {
-        let routing = &self.shared.routing;
-        let mac = routing.interfaces[port].mac;
         let from = Ingress { port: port as u16, origin: Origin::NO_LOOP };
-        while !frames.is_empty() {
-            let count = frames.len().min(BURST);
-            let mut arrivals = [Arrival::Other; BURST];
-            let (mut v4, mut v6) = ([[0; 4]; BURST], [[0; 16]; BURST]);
-            let (mut v6_count, mut bytes) = (0, 0);
-            for (index, frame) in frames[..count].iter_mut().enumerate() {
-                bytes += frame.frame().len();
-                if frame.frame().first_chunk() != Some(&mac.0) {
-                    continue;
-                }
-                match admit(frame) {
-                    Ok(IpAddr::V4(destination)) => {
-                        (arrivals[index], v4[index]) = (Arrival::V4, destination.octets());
-                    }
-                    Ok(IpAddr::V6(destination)) => {
-                        (arrivals[index], v6[v6_count]) =
-                            (Arrival::V6(v6_count as u8), destination.octets());
-                        v6_count += 1;
-                    }
-                    Err(_) => {}
-                }
+        self.own.ports[port].counters.rx_packets += frames.len() as u64;
+        while let Some(first) = frames.first() {
+            self.own.caches.refresh(&self.shared.routing);
+            let first_len = first.frame().len();
+            let ethertype =
+                ethernet::Header::split(first.frame()).map(|(link, _)| link.ethertype.get());
+            let (count, mut bytes) = match ethertype {
+                Some(ethernet::IPV4) => self.transit::<4, ipv4::Header>(frames, from),
+                Some(ethernet::IPV6) => self.transit::<16, ipv6::Header>(frames, from),
+                _ => (0, 0),
+            };
+            if count == 0 {
+                bytes = first_len;
+                self.receive_unusual(frames.remove(0), from);
             }
-            let counters = &mut self.own.ports[port].counters;
-            counters.rx_packets += count as u64;
-            counters.rx_bytes += bytes as u64;
-
-            let (mut v4_hops, mut v6_hops) = ([0; BURST], [0; BURST]);
-            routing.lookup_bulk_v4(&v4[..count], &mut v4_hops);
-            routing.lookup_bulk_v6(&v6[..v6_count], &mut v6_hops);
-
-            for ((frame, arrival), v4_hop) in frames.drain(..count).zip(arrivals).zip(v4_hops) {
-                match arrival {
-                    Arrival::V4 => self.forward(frame, routing.hop(v4_hop), from),
-                    Arrival::V6(place) => {
-                        self.forward(frame, routing.hop(v6_hops[usize::from(place)]), from)
-                    }
-                    Arrival::Other => self.receive_other(frame, mac, from.port),
-                }
-            }
+            self.own.ports[port].counters.rx_bytes += bytes as u64;
         }
     }
 
-    /// ARP and multicast NDP go to the resolver. Anything else that comes here is dropped.
     #[cold]
-    fn receive_other(&mut self, mut frame: I::Buffer, mac: Mac, port: u16) {
+    fn receive_unusual(&mut self, mut frame: I::Buffer, from: Ingress) {
+        let (routing, port) = (&self.shared.routing, from.port);
         let Some((&link, _)) = ethernet::Header::split(frame.frame()) else {
             return self.discard(frame, port, DropReason::Malformed);
         };
-        if link.destination != mac && !link.destination.is_group() {
+        let is_unicast = link.destination == routing.interface(port).mac;
+        if !is_unicast && !link.destination.is_group() {
             return self.discard(frame, port, DropReason::OtherMac);
         }
         let is_ndp = |frame: &I::Buffer| {
             Packet::of_frame(frame.frame()).is_some_and(|packet| ndp::is_ndp(&packet))
         };
         match admit(&mut frame) {
-            Err(_) if link.ethertype == ethernet::ARP => {
-                self.dispatch(Task::Discover { port }, frame)
-            }
+            Ok(destination) if is_unicast => self.forward(frame, routing.lookup(destination), from),
             Ok(IpAddr::V6(_)) if is_ndp(&frame) => self.dispatch(Task::Discover { port }, frame),
             // A link-layer multicast is never forwarded (RFC 1812, section 5.3.4).
             Ok(_) => self.discard(frame, port, DropReason::LinkScope),
+            Err(_) if link.ethertype == ethernet::ARP => {
+                self.dispatch(Task::Discover { port }, frame)
+            }
             Err(reason) => self.discard(frame, port, reason),
         }
     }

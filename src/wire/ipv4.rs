@@ -36,13 +36,18 @@ impl Header {
     #[inline]
     pub fn checked(packet: &[u8]) -> Option<&Self> {
         let (header, _) = Self::split(packet)?;
-        let sum = match header.version_and_len {
-            PLAIN => Sum::default().with(header.as_bytes()),
-            0x46..=0x4f => Sum::default().with(packet.get(..header.header_len())?),
-            _ => return None,
+        let is_sound = match header.version_and_len {
+            0x46..=0x4f => Sum::default().with(packet.get(..header.header_len())?).is_valid(),
+            _ => header.is_plain_and_sound(),
         };
         let len = usize::from(header.total_len);
-        (sum.is_valid() && header.header_len() <= len && len <= packet.len()).then_some(header)
+        (is_sound && header.header_len() <= len && len <= packet.len()).then_some(header)
+    }
+
+    /// Whether this is a version 4 header without options and with the right checksum.
+    #[inline]
+    pub fn is_plain_and_sound(&self) -> bool {
+        self.version_and_len == PLAIN && Sum::default().with(self.as_bytes()).is_valid()
     }
 
     /// The length with options.

@@ -27,7 +27,12 @@ impl Header {
     pub fn checked(packet: &[u8]) -> Option<&Self> {
         let (header, payload) = Self::split(packet)?;
         let is_whole = usize::from(header.payload_len) <= payload.len();
-        (header.first_word.get() >> 28 == 6 && is_whole).then_some(header)
+        (header.version() == 6 && is_whole).then_some(header)
+    }
+
+    #[inline]
+    pub fn version(&self) -> u32 {
+        self.first_word.get() >> 28
     }
 
     #[inline]
