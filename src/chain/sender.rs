@@ -123,6 +123,11 @@ impl<B: Buffer> Sender<B> {
             let held = report.reported.get().wrapping_sub(report.arrived.get());
             self.min_rtt.record(Duration::from_micros(elapsed.saturating_sub(held).into()), now);
         }
+        if let Some(rtt) = self.min_rtt.get().filter(|_| self.latest.is_none()) {
+            // x_init is an initial window in the round trip, which is only now known.
+            let initial = Rate::of(10 * FULL_FRAME, rtt.max(MIN_INTERVAL));
+            self.controller = Lgcc::new(self.settings.controller, initial);
+        }
         match self.interval_start.filter(|_| same_receiver.is_some()) {
             Some((_, began)) if now - began < self.interval => {}
             start => {
