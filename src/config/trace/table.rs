@@ -1,0 +1,158 @@
+//! CSV of times and rates: two plain columns, or the 5G dataset of Raca et al. as published.
+
+use csv::StringRecord;
+
+use super::{ConfigError, Source, cells};
+use crate::{
+    queue::Trace,
+    units::{Duration, Rate},
+};
+
+const LONGEST_SECONDS: f64 = 7.0 * 24.0 * 3600.0;
+const EXPECTED: &str = "expected seconds and bits per second, such as `0.5,20000000`";
+
+/// The words in a heading that give a column's unit, in seconds or in bits per second.
+const TIME_UNITS: [(&[&str], f64); 3] = [
+    (&["us", "µs", "microsecond", "microseconds"], 1e-6),
+    (&["ms", "millisecond", "milliseconds"], 1e-3),
+    (&["min", "minute", "minutes"], 60.0),
+];
+const RATE_UNITS: [(&[&str], f64); 4] = [
+    (&["byte", "bytes"], 8.0),
+    (&["kbit", "kbits", "kbps", "kilobits"], 1e3),
+    (&["mbit", "mbits", "mbps", "megabits"], 1e6),
+    (&["gbit", "gbits", "gbps", "gigabits"], 1e9),
+];
+
+/// Where the time and the rate stand in a row, and what they are multiplied by.
+struct Columns {
+    time: (usize, f64),
+    rate: (usize, f64),
+    /// The cells in a row; `None` for the 5G dataset.
+    width: Option<usize>,
+}
+
+impl Columns {
+    const PLAIN: Self = Self { time: (0, 1.0), rate: (1, 1.0), width: Some(2) };
+
+    /// The columns under `row`, if that is a heading and not a title.
+    fn under(row: &StringRecord) -> Result<Option<Self>, String> {
+        let headings: Vec<_> = row.iter().map(str::to_lowercase).collect();
+        let words = |column: usize| {
+            headings[column].split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty())
+        };
+        let find = |any: &[&str]| {
+            (0..row.len()).find(|&column| words(column).any(|word| any.contains(&word)))
+        };
+        let named =
+            |name: &str| (0..row.len()).find(|&column| words(column).collect::<String>() == name);
+        if let (Some(time), Some(rate)) = (named("timestamp"), named("dlbitrate")) {
+            return Ok(Some(Self { time: (time, 1.0), rate: (rate, 1e3), width: None }));
+        }
+        let filled: Vec<_> = (0..row.len()).filter(|&column| !row[column].is_empty()).collect();
+        let rate =
+            find(&["rate", "bitrate", "capacity", "throughput", "bandwidth", "bits", "bit", "bps"])
+                .or_else(|| RATE_UNITS.iter().find_map(|(names, _)| find(names)));
+        let (time, rate) = match filled[..] {
+            [first, second] if rate == Some(first) => (second, first),
+            [first, second] => (first, second),
+            _ => return Ok(None),
+        };
+        if words(rate).any(|word| ["kb", "mb", "gb", "kib", "mib"].contains(&word)) {
+            return Err(format!(
+                "`{}` may be bits or bytes; name the unit kbit, mbit or gbit",
+                &row[rate]
+            ));
+        }
+        let unit = |column, units: &[(&[&str], f64)]| {
+            let unit =
+                units.iter().find(|(names, _)| words(column).any(|word| names.contains(&word)));
+            (column, unit.map_or(1.0, |&(_, factor)| factor))
+        };
+        Ok(Some(Self {
+            time: unit(time, &TIME_UNITS),
+            rate: unit(rate, &RATE_UNITS),
+            width: Some(time.max(rate) + 1),
+        }))
+    }
+
+    /// The seconds and the bits per second in `row`, if it has a value.
+    fn read(&self, row: &StringRecord, decimal_mark: char) -> Result<Option<(f64, f64)>, String> {
+        let is_too_wide =
+            self.width.is_some_and(|width| row.iter().skip(width).any(|cell| !cell.is_empty()));
+        let (Some(time), Some(rate), false) =
+            (row.get(self.time.0), row.get(self.rate.0), is_too_wide)
+        else {
+            return Err(format!("{EXPECTED}, but this row has {} columns", row.len()));
+        };
+        let seconds = match (self.width, cells::timestamp(time)) {
+            (None, _) if ["-", ""].contains(&rate) => return Ok(None),
+            (_, Some(seconds)) => seconds,
+            (None, None) => {
+                return Err(format!("`{time}` is not a time such as 2020.02.14_13.21.26"));
+            }
+            (_, None) => {
+                cells::number(time, None).map_err(|cause| format!("{EXPECTED}: {cause}"))?
+                    * self.time.1
+            }
+        };
+        let bits = cells::number(rate, Some(decimal_mark))
+            .map_err(|cause| format!("{EXPECTED}: {cause}"))?
+            * self.rate.1;
+        if seconds < 0.0 || !(0.0..1e12).contains(&bits) {
+            return Err("times are from 0 up, and rates from 0 to below 1000 Gbit/s".into());
+        }
+        Ok(Some((seconds, bits)))
+    }
+}
+
+/// The trace starts at the first row. Each rate holds until the next row, and the last for as
+/// long as the one before it.
+pub(super) fn parse(source: &Source, delimiter: u8) -> Result<Option<Trace>, ConfigError> {
+    let mut reader = csv::ReaderBuilder::new()
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true)
+        .comment(Some(b'#'))
+        .trim(csv::Trim::All)
+        .from_reader(source.text.as_bytes());
+    let decimal_mark = if delimiter == b';' { ',' } else { '.' };
+    let (mut columns, mut row) = (Columns::PLAIN, StringRecord::new());
+    let mut samples: Vec<(f64, f64)> = Vec::new();
+    while reader.read_record(&mut row).map_err(|error| source.error(error.to_string()))? {
+        // The reader stands behind the row, and the row's own position is before any blank lines.
+        let end = (reader.position().byte() as usize).saturating_sub(1);
+        let refuse = |cause: String| source.error_at(end..end, cause);
+        if row.iter().all(|cell| cell.is_empty() || cell.starts_with('#')) {
+            continue;
+        }
+        if samples.is_empty() && row.iter().all(|cell| cells::number(cell, None).is_err()) {
+            columns = Columns::under(&row).map_err(refuse)?.unwrap_or(columns);
+            continue;
+        }
+        let Some((seconds, bits)) = columns.read(&row, decimal_mark).map_err(refuse)? else {
+            continue;
+        };
+        // The 5G dataset can have several rows for one second.
+        let is_later = |&(previous, _): &(f64, f64)| {
+            seconds > previous || (seconds == previous && columns.width.is_none())
+        };
+        if !samples.last().is_none_or(is_later) {
+            return Err(refuse("the time must be later than that of the row before".into()));
+        } else if samples.first().is_some_and(|&(first, _)| seconds - first > LONGEST_SECONDS) {
+            return Err(refuse("a trace lasts at most 7 days".into()));
+        }
+        samples.push((seconds, bits));
+    }
+
+    let mut instants = samples.chunk_by(|a, b| a.0 == b.0).peekable();
+    let mut length = Duration::from_secs(1);
+    let steps = std::iter::from_fn(|| {
+        let same = instants.next()?;
+        length =
+            instants.peek().map_or(length, |next| Duration::from_secs_f64(next[0].0 - same[0].0));
+        let mean = same.iter().map(|&(_, bits)| bits).sum::<f64>() / same.len() as f64;
+        Some((length, Rate::from_bps(mean.round() as u64)))
+    });
+    Ok(Trace::new(steps, Duration::ZERO))
+}
