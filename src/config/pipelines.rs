@@ -17,7 +17,11 @@ macro_rules! built_in {
 }
 
 const BUILT_IN: &[(&str, &str)] = built_in! {
+    "abc",
+    "dctcp",
     "dual-red",
+    "dual1",
+    "dual2",
     "fifo",
     "fq-codel",
 };

@@ -4,19 +4,32 @@
 //! Windows count packets, and rates count Ethernet frames, as a port's rate does.
 
 // To add a controller, write a file with a `Settings` type that is `Build`, and list it below.
+mod abc;
+mod additive;
 mod constant;
 mod cubic;
+mod dctcp;
+mod lgc;
 pub(crate) mod lgcc;
+mod lgcc_source;
+mod priced;
 mod reno;
+mod round;
 mod scheme;
 
+pub(crate) use abc::Brake;
 pub use scheme::Scheme;
 
 use crate::units::{Duration, Instant, Rate};
 
 scheme::controllers! {
+    Abc: abc::Settings,
+    Additive: additive::Settings,
     Constant: constant::Settings,
     Cubic: cubic::Settings,
+    Dctcp: dctcp::Settings,
+    Lgc: lgc::Settings,
+    Lgcc: lgcc_source::Settings,
     Reno: reno::Settings,
 }
 

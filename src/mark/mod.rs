@@ -1,10 +1,14 @@
 //! Markers: each looks at a packet as it leaves its queue and decides whether it must signal
-//! congestion. Uses `units` and `wire`.
+//! congestion. Uses `control`, `units` and `wire`.
 //!
 //! To add one, write a file with a `Settings` type and a [`Marker`], and list it below.
 
+mod abc;
 mod codel;
+mod dual;
 mod dual_red;
+mod meter;
+mod step;
 
 use serde::Deserialize;
 
@@ -94,6 +98,10 @@ macro_rules! markers {
 }
 
 markers! {
+    abc::Abc,
     codel::Codel,
+    dual::Dual1,
+    dual::Dual2,
     dual_red::DualRed,
+    step::Step,
 }

@@ -3,7 +3,6 @@
 mod bounded;
 mod fraction;
 mod rate;
-#[allow(dead_code)]
 mod real;
 mod size;
 mod time;
@@ -11,7 +10,6 @@ mod time;
 pub(crate) use bounded::{Bounded, FormatVersion, Weight};
 pub(crate) use fraction::Fraction;
 pub use rate::Rate;
-#[allow(unused_imports)]
 pub(crate) use real::{Base, Gain, Positive};
 pub(crate) use size::Bytes;
 pub use time::{Duration, Instant};
