@@ -53,6 +53,12 @@ impl HeapBuffer {
     pub(crate) fn zeroed(len: usize) -> Self {
         Self { bytes: vec![0; Self::HEADROOM + len], start: Self::HEADROOM }
     }
+
+    /// Makes this a frame of `len` bytes with any content.
+    pub(crate) fn reset(&mut self, len: usize) {
+        self.bytes.resize(Self::HEADROOM + len, 0);
+        self.start = Self::HEADROOM;
+    }
 }
 
 impl From<&[u8]> for HeapBuffer {

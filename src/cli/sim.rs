@@ -1,13 +1,14 @@
 //! `lotka sim`.
 
 use std::{
+    fs,
     io::{self, IsTerminal},
     path::PathBuf,
     sync::Mutex,
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::table::Table;
 use crate::{
@@ -34,6 +35,9 @@ pub(super) struct Arguments {
     /// A trace to use for the varying link
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
+    /// A folder for CSV files, plots, and a page that shows them
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
     /// Simulate only this run, or those that start so if it ends in `*`; may be repeated
     #[arg(long = "run", value_name = "NAME")]
     runs: Vec<String>,
@@ -43,6 +47,10 @@ pub(super) fn execute(arguments: Arguments) -> Result<()> {
     let source = Source::read(&arguments.scenario)?;
     let trace = arguments.trace.as_deref().map(Source::read).transpose()?;
     let scenario = Scenario::new(&source, trace.as_ref(), &arguments.runs)?;
+    if let Some(folder) = &arguments.out {
+        fs::create_dir_all(folder)
+            .with_context(|| format!("cannot create {}", folder.display()))?;
+    }
 
     let progress = Mutex::new(Progress::new());
     let mut report = scenario.simulate(arguments.seed, &|done| {
@@ -52,14 +60,17 @@ pub(super) fn execute(arguments: Arguments) -> Result<()> {
     });
     drop(progress);
 
+    // The figures are printed even if the files cannot be written.
+    let written = arguments.out.map_or(Ok(()), |folder| report.write(&folder));
     if !arguments.series {
         report.runs.iter_mut().for_each(|run| run.series = None);
     }
     if arguments.json {
-        super::print_json(&report)
+        super::print_json(&report)?;
     } else {
-        super::print(format_args!("{}\n{}", runs(&report), flows(&report)))
+        super::print(format_args!("{}\n{}", runs(&report), flows(&report)))?;
     }
+    written
 }
 
 /// Tells on standard error how far a long simulation is: in place on a terminal, or else by lines.
@@ -93,41 +104,9 @@ impl Drop for Progress {
     }
 }
 
-/// Each run's measuring window and further windows, with a label.
-fn windows(report: &Report) -> impl Iterator<Item = (String, &Figures)> {
-    report.runs.iter().flat_map(|run| {
-        let others = run
-            .windows
-            .iter()
-            .map(|window| (format!("{} [{}]", run.figures.name, window.name), window));
-        [(run.figures.name.clone(), &run.figures)].into_iter().chain(others)
-    })
-}
-
 fn runs(report: &Report) -> Table {
-    let mut table = Table::new(&[
-        "RUN",
-        "UTILIZATION",
-        "LOSS",
-        "JAIN",
-        "MARKED",
-        "QUEUE p50 ms",
-        "p95 ms",
-        "p99 ms",
-        "BOTTLENECK p95 ms",
-    ]);
-    for (label, figures) in windows(report) {
-        let Figures { queue_delay_ms: delay, bottleneck_delay_ms: bottleneck, .. } = figures;
-        let shares = [
-            label,
-            format!("{:.1}%", 100.0 * figures.utilization),
-            format!("{:.2}%", 100.0 * figures.loss),
-            format!("{:.3}", figures.jain),
-            format!("{:.1}%", 100.0 * figures.marked),
-        ];
-        let delays = [delay.p50, delay.p95, delay.p99, bottleneck.p95];
-        table.row(shares.into_iter().chain(delays.map(|millis| format!("{millis:.2}"))));
-    }
+    let mut table = Table::new(&Report::HEADING);
+    report.summary().for_each(|cells| table.row(cells));
     table
 }
 
@@ -135,7 +114,7 @@ fn flows(report: &Report) -> Table {
     let is_crowded = report.runs.iter().any(|run| run.figures.flows.len() > FLOWS_SHOWN);
     let heading = ["RUN", "FLOW", "Mbit/s", "LEAST", "MOST"];
     let mut table = Table::new(&heading[..if is_crowded { 5 } else { 3 }]);
-    for (label, Figures { flows, .. }) in windows(report) {
+    for (label, Figures { flows, .. }) in report.labelled() {
         for group in flows.chunk_by(|a, b| is_crowded && a.group == b.group) {
             let rates = || group.iter().map(|flow| flow.mbit);
             let name = match group {

@@ -1,11 +1,17 @@
 //! A simulated frame: a buffer that remembers how long it has waited.
 
-use std::{cell::Cell, rc::Rc};
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+};
 
 use crate::{
     io::{Buffer, HeapBuffer},
     units::{Duration, Instant},
 };
+
+/// The most free frames that a thread keeps.
+const POOL_LIMIT: usize = 1024;
 
 /// The network's time.
 pub(super) type Clock = Rc<Cell<Instant>>;
@@ -25,72 +31,109 @@ impl Token {
     }
 }
 
-/// A frame in the network. It keeps its history through a loop's wrapping and unwrapping.
-pub(crate) struct Frame {
-    buffer: HeapBuffer,
-    /// When it began its present wait: on entering a router, or on leaving a loop's sender.
-    waiting_since: Instant,
+/// What has happened to a frame. It lasts through a loop's wrapping and unwrapping.
+#[derive(Default)]
+pub(super) struct History {
+    /// When its present wait began: on entering a router, or on leaving a loop's sender.
+    waiting_since: Option<Instant>,
     /// The time that it has spent in routers, and the part of that at the bottleneck's port.
-    pub(super) queued: Duration,
-    pub(super) at_bottleneck: Duration,
+    pub queued: Duration,
+    pub at_bottleneck: Duration,
     /// Held by a flow's data for as long as they exist.
-    pub(super) alive: Option<Token>,
+    pub alive: Option<Token>,
     /// Held until the frame leaves its first queue.
-    pub(super) blocking: Option<Token>,
+    pub blocking: Option<Token>,
+}
+
+struct Body {
+    buffer: HeapBuffer,
+    history: History,
+}
+
+/// A frame in the network. Like a DPDK buffer, it is a pointer, and returns to a pool.
+pub(crate) struct Frame(Option<Box<Body>>);
+
+thread_local! {
+    #[expect(clippy::vec_box, reason = "the boxes are what is kept")]
+    static POOL: RefCell<Vec<Box<Body>>> = const { RefCell::new(Vec::new()) };
 }
 
 impl Frame {
+    /// A frame of `len` bytes with any content.
+    #[inline]
+    pub(super) fn new(len: usize) -> Self {
+        match POOL.with_borrow_mut(Vec::pop) {
+            Some(mut body) => {
+                body.buffer.reset(len);
+                Self(Some(body))
+            }
+            None => HeapBuffer::zeroed(len).into(),
+        }
+    }
+
+    #[inline]
+    fn body(&mut self) -> &mut Body {
+        self.0.as_mut().expect("only dropping takes the body")
+    }
+
+    #[inline]
+    pub(super) fn history(&mut self) -> &mut History {
+        &mut self.body().history
+    }
+
+    #[inline]
     pub(super) fn begin_wait(&mut self, now: Instant) {
-        self.waiting_since = now;
+        self.history().waiting_since = Some(now);
     }
 
     /// Returns how long the frame has waited.
+    #[inline]
     pub(super) fn end_wait(&mut self, now: Instant) -> Duration {
-        let since = std::mem::replace(&mut self.waiting_since, Instant::NEVER);
-        if since != Instant::NEVER {
-            self.blocking = None;
-        }
-        self.queued = self.queued + (now - since);
+        let history = self.history();
+        let Some(since) = history.waiting_since.take() else { return Duration::ZERO };
+        (history.blocking, history.queued) = (None, history.queued + (now - since));
         now - since
     }
 }
 
 impl From<HeapBuffer> for Frame {
     fn from(buffer: HeapBuffer) -> Self {
-        Self {
-            buffer,
-            waiting_since: Instant::NEVER,
-            queued: Duration::ZERO,
-            at_bottleneck: Duration::ZERO,
-            alive: None,
-            blocking: None,
-        }
+        Self(Some(Box::new(Body { buffer, history: History::default() })))
+    }
+}
+
+impl Drop for Frame {
+    fn drop(&mut self) {
+        *self.history() = History::default();
+        POOL.with_borrow_mut(|pool| pool.extend(self.0.take().filter(|_| pool.len() < POOL_LIMIT)));
     }
 }
 
 impl Buffer for Frame {
+    #[inline]
     fn frame(&self) -> &[u8] {
-        self.buffer.frame()
+        self.0.as_ref().map_or(&[], |body| body.buffer.frame())
     }
 
+    #[inline]
     fn frame_mut(&mut self) -> &mut [u8] {
-        self.buffer.frame_mut()
+        self.body().buffer.frame_mut()
     }
 
     /// Only a loop's sender prepends, as the frame passes from its queue to the port's.
     fn prepend(&mut self, count: usize) -> bool {
-        if let Some(now) = self.alive.as_ref().map(|token| token.0.get()) {
+        if let Some(now) = self.history().alive.as_ref().map(|token| token.0.get()) {
             self.end_wait(now);
             self.begin_wait(now);
         }
-        self.buffer.prepend(count)
+        self.body().buffer.prepend(count)
     }
 
     fn strip(&mut self, count: usize) {
-        self.buffer.strip(count);
+        self.body().buffer.strip(count);
     }
 
     fn truncate(&mut self, len: usize) {
-        self.buffer.truncate(len);
+        self.body().buffer.truncate(len);
     }
 }

@@ -1,6 +1,6 @@
 //! The sources and sinks on one node.
 
-use std::{cell::RefCell, rc::Rc};
+use std::{cell::RefCell, collections::VecDeque, rc::Rc};
 
 use super::{
     frame::{Frame, Token},
@@ -58,6 +58,9 @@ pub(super) struct Sender {
     pub alive: Token,
     /// For a flow that waits until its last packet has left the node's first queue.
     pub blocking: Option<Token>,
+    /// How long answers are held back, and those that are.
+    pub extra_rtt: Duration,
+    pub answers: VecDeque<(Instant, Frame)>,
 }
 
 /// Gives a source the buffers that its flow may have.
@@ -74,7 +77,8 @@ impl<I: Io<Buffer = Frame>> Io for Socket<'_, I> {
     fn allocate(&mut self, len: usize) -> Option<Frame> {
         self.has_blocked = self.blocking.is_some_and(|token| token.holders() > 0);
         let mut frame = if self.has_blocked { None } else { self.io.allocate(len) }?;
-        (frame.alive, frame.blocking) = (Some(self.alive.clone()), self.blocking.cloned());
+        let history = frame.history();
+        (history.alive, history.blocking) = (Some(self.alive.clone()), self.blocking.cloned());
         Some(frame)
     }
 
@@ -106,7 +110,11 @@ impl Endpoints {
     }
 
     fn serve(&mut self, index: usize, io: &mut impl Io<Buffer = Frame>, now: Instant) {
-        let Sender { flow, source, activity, alive, blocking } = &mut self.senders[index];
+        let Sender { flow, source, activity, alive, blocking, answers, .. } =
+            &mut self.senders[index];
+        while answers.front().is_some_and(|&(due, _)| due <= now) {
+            answers.pop_front().map(|(_, answer)| source.receive(answer.frame(), now));
+        }
         let (is_on, mut due) = activity.at(now);
         let mut socket = Socket { io, alive, blocking: blocking.as_ref(), has_blocked: false };
         if is_on {
@@ -119,7 +127,7 @@ impl Endpoints {
         if socket.has_blocked && !self.blocked.contains(&index) {
             self.blocked.push(index);
         }
-        self.timers.set(index, due);
+        self.timers.set(index, answers.front().map_or(due, |&(answer, _)| due.min(answer)));
     }
 
     fn unblocked(&self) -> Option<usize> {
@@ -133,14 +141,16 @@ impl Host for Endpoints {
         let Some(to) = ip::destination(ethernet::payload(frame.frame())) else { return };
         let flow = addresses::flow_of(to);
         if let Ok(index) = self.senders.binary_search_by_key(&flow, |sender| sender.flow) {
-            if self.senders[index].source.receive(frame.frame(), now) {
+            let Sender { extra_rtt, answers, .. } = &mut self.senders[index];
+            answers.push_back((now + *extra_rtt, frame));
+            if answers.len() == 1 {
                 self.serve(index, io, now);
             }
         } else if let Ok(index) = self.sinks.binary_search_by_key(&flow, |&(flow, _)| flow)
             && let Some(delivery) = self.sinks[index].1.receive(&mut frame, now)
         {
-            frame.alive = None;
-            self.recorder.borrow_mut().on_delivery(flow, delivery.bytes, &frame, now);
+            frame.history().alive = None;
+            self.recorder.borrow_mut().on_delivery(flow, delivery.bytes, frame.history(), now);
             if delivery.is_answer {
                 self.outbox.push(frame);
                 io.transmit(0, &mut self.outbox);

@@ -1,14 +1,14 @@
 //! Counting what a run delivers, in memory that does not depend on its length.
 
 use super::{
-    frame::Frame,
-    network::Passage,
+    frame::History,
+    links::Passage,
     report::{Figures, FlowFigures, Series},
     scenario::{Run, Window},
 };
 use crate::{
     stats::DelayHistogram,
-    units::{Instant, Rate},
+    units::{Duration, Instant, Rate},
 };
 
 /// One flow's counts since the start.
@@ -78,6 +78,13 @@ impl Snapshot {
         ratio(self.passage.marked as f64, self.passage.frames as f64)
     }
 
+    /// The rate over the bottleneck, or the mean if it has several hops.
+    fn carried_mbit(&self, run: &Run, length: Duration) -> f64 {
+        let flows = run.flows.iter().zip(&self.flows);
+        let bytes = flows.map(|(flow, counts)| counts.bytes * flow.bottlenecks as u64).sum();
+        Rate::of(bytes, length).as_mbit() / run.bottleneck_hops().count() as f64
+    }
+
     /// Appends these gains, which took from `from` to `until`, to `series`.
     pub fn extend(&self, series: &mut Series, run: &Run, from: Instant, until: Instant) {
         let measured = || run.flows.iter().zip(&self.flows).filter(|(flow, _)| !flow.is_background);
@@ -86,6 +93,7 @@ impl Snapshot {
         series.time_s.push((until - Instant::START).as_secs_f64());
         series.capacity_mbit.push(run.capacity_mbit(from, until));
         series.queue_delay_ms.push(ratio(queued, delivered));
+        series.carried_mbit.push(self.carried_mbit(run, until - from));
         series.marked.push(self.marked());
         series.flow_mbit.resize(self.flows.len(), Vec::new());
         for (rates, counts) in series.flow_mbit.iter_mut().zip(&self.flows) {
@@ -113,17 +121,17 @@ impl Recorder {
         self.flows[flow].sent = total;
     }
 
-    pub fn on_delivery(&mut self, flow: usize, bytes: usize, frame: &Frame, now: Instant) {
+    pub fn on_delivery(&mut self, flow: usize, bytes: usize, history: &History, now: Instant) {
         let counts = &mut self.flows[flow];
         counts.delivered += 1;
         counts.bytes += bytes as u64;
-        counts.queued += frame.queued.as_millis_f64();
+        counts.queued += history.queued.as_millis_f64();
         for window in &mut self.windows {
             if window.span.0 < now && now <= window.span.1 {
-                window.flows[flow].record(frame.queued);
+                window.flows[flow].record(history.queued);
                 if !self.is_background[flow] {
-                    window.end_to_end.record(frame.queued);
-                    window.at_bottleneck.record(frame.at_bottleneck);
+                    window.end_to_end.record(history.queued);
+                    window.at_bottleneck.record(history.at_bottleneck);
                 }
             }
         }
@@ -146,8 +154,6 @@ impl Recorder {
         let flows = || run.flows.iter().zip(&gained.flows);
         let measured = || flows().filter(|(flow, _)| !flow.is_background);
 
-        let carried: f64 =
-            flows().map(|(flow, counts)| mbit(counts) * flow.bottlenecks as f64).sum();
         let capacity_mbit = run.capacity_mbit(*from, *until);
         let competing = measured().filter(|(flow, _)| flow.start < *until && flow.stop > *from);
         let rates: Vec<_> = competing.map(|(_, counts)| mbit(counts)).collect();
@@ -158,7 +164,7 @@ impl Recorder {
             until_s: (*until - Instant::START).as_secs_f64(),
             capacity_mbit,
             // Packets arrive later than they cross the bottleneck, which a short window shows.
-            utilization: ratio(carried, capacity_mbit * links).min(1.0),
+            utilization: ratio(gained.carried_mbit(run, length), capacity_mbit).min(1.0),
             loss: loss(measured().map(|(_, counts)| counts)),
             jain: ratio(rates.iter().sum::<f64>().powi(2), rates.len() as f64 * squares).min(1.0),
             queue_delay_ms: delays.end_to_end.percentiles(),

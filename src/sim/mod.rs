@@ -2,10 +2,13 @@
 //!
 //! A [`Scenario`] is read from a file or a text. Simulating it gives a [`Report`].
 
+mod agenda;
 mod frame;
 mod hosts;
+mod links;
 mod measure;
 mod network;
+mod output;
 mod report;
 mod run;
 mod scenario;

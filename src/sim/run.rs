@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     rc::Rc,
     sync::{
         OnceLock,
@@ -59,12 +59,13 @@ struct Simulation<'a> {
 
 impl<'a> Simulation<'a> {
     fn new(run: &'a Run, seed: u64) -> Self {
-        let (mut network, mut rng) = (Network::new(), fastrand::Rng::with_seed(seed));
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut network = Network::with_seed(rng.u64(..));
         let add = |config| network.add_router(Router::new(config, rng.u64(..)));
         let routers: Vec<_> = run.configs.iter().map(add).collect();
         for hop in &run.hops {
             let [from, to] = [hop.from, hop.to].map(|(node, port)| (routers[node], port));
-            network.add_wire(from, to, hop.delay, hop.is_bottleneck);
+            network.add_wire(from, to, hop.medium);
         }
 
         let alive: Vec<_> = run.flows.iter().map(|_| Token::new(network.clock())).collect();
@@ -77,6 +78,8 @@ impl<'a> Simulation<'a> {
                 activity: Activity::new(flow, rng.fork()),
                 alive: alive[index].clone(),
                 blocking: flow.is_blocking.then(|| Token::new(network.clock())),
+                extra_rtt: flow.extra_rtt,
+                answers: VecDeque::new(),
             });
             ends.entry(flow.to).or_default().1.push((index, Sink::new(flow.path.field_protocol)));
         }

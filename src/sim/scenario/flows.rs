@@ -35,6 +35,8 @@ struct Table {
     stagger: Duration,
     #[serde(default)]
     jitter: Duration,
+    #[serde(default)]
+    extra_rtt: Duration,
     on: Option<Duration>,
     off: Option<Duration>,
     #[serde(default)]
@@ -66,6 +68,7 @@ pub(crate) struct Flow {
     pub stop: Instant,
     /// The most by which the start is put off at random.
     pub jitter: Duration,
+    pub extra_rtt: Duration,
     /// The lengths of the periods with and without data, and whether they are only means.
     pub periods: Option<([Duration; 2], bool)>,
     pub is_blocking: bool,
@@ -126,6 +129,7 @@ impl Flow {
             start: origin + table.start,
             stop: table.stop.map_or(Instant::NEVER, |stop| origin + stop.into_inner()),
             jitter: table.jitter,
+            extra_rtt: table.extra_rtt,
             periods,
             is_blocking: table.blocking,
             is_background: table.background,

@@ -146,7 +146,7 @@ impl Run {
     }
 
     pub fn bottleneck_hops(&self) -> impl Iterator<Item = &Hop> {
-        self.hops.iter().filter(|hop| hop.is_bottleneck)
+        self.hops.iter().filter(|hop| hop.medium.is_bottleneck)
     }
 
     /// The bottleneck's capacity, or the mean if it has several hops.
@@ -176,7 +176,7 @@ impl Run {
             )),
             Some(None) => Err(source.error_at(name.span(), format!("link `{name}` has no rate"))),
             Some(Some(_)) => {
-                hops.into_iter().for_each(|hop| self.hops[hop].is_bottleneck = true);
+                hops.into_iter().for_each(|hop| self.hops[hop].medium.is_bottleneck = true);
                 Ok(())
             }
         }
@@ -194,7 +194,7 @@ impl Run {
                 Some(config.loops.iter().find(|own| own.name == looped.name)?.mtu)
             });
             flow.fit(source, of_ports.chain(of_loops).min().unwrap_or_default().into())?;
-            flow.bottlenecks = way.iter().filter(|hop| hop.is_bottleneck).count();
+            flow.bottlenecks = way.iter().filter(|hop| hop.medium.is_bottleneck).count();
 
             let is_limited =
                 way.iter().any(|hop| self.capacity(hop, Instant::START, self.end).is_some());

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use toml::Spanned;
 
 use super::keys::{Entry, Keys, Result, unknown};
-use crate::{config::Source, units::Duration};
+use crate::{config::Source, sim::links::Medium, units::Duration};
 
 const NODE_LIMIT: usize = 512;
 pub(super) const LINK_LIMIT: usize = 1024;
@@ -19,8 +19,7 @@ pub(crate) struct Hop {
     /// A node, and its port.
     pub from: (usize, usize),
     pub to: (usize, usize),
-    pub delay: Duration,
-    pub is_bottleneck: bool,
+    pub(in crate::sim) medium: Medium,
 }
 
 /// What a scenario says of the port that a hop leaves by.
@@ -50,14 +49,8 @@ impl<'a> Topology<'a> {
         let mut topology = Self::default();
         for mut link in links {
             let (path, mut reverse) = (link.take_path()?, link.keys.take_table("reverse")?);
-            let there: Spanned<Duration> = link.keys.require("delay")?;
-            let back = reverse.take("delay")?.unwrap_or(there.clone());
-            let source = link.keys.source;
-            if let Some(delay) =
-                [&there, &back].into_iter().find(|delay| *delay.get_ref() < MIN_DELAY)
-            {
-                return Err(source.error_at(delay.span(), "a link's delay is at least 1us"));
-            }
+            let there = take_medium(&mut link.keys, None)?;
+            let (back, source) = (take_medium(&mut reverse, Some(there))?, link.keys.source);
             for pair in path.windows(2) {
                 if pair[0] == pair[1] {
                     return Err(source.error_at(pair[1].span(), "a link joins two different nodes"));
@@ -66,15 +59,10 @@ impl<'a> Topology<'a> {
                 }
                 let (a, b) =
                     (topology.add_port(source, &pair[0])?, topology.add_port(source, &pair[1])?);
-                for (from, to, delay, keys) in [(a, b, &there, &link.keys), (b, a, &back, &reverse)]
+                for (from, to, medium, keys) in [(a, b, there, &link.keys), (b, a, back, &reverse)]
                 {
                     topology.nodes[from.0].hops.push(topology.hops.len());
-                    topology.hops.push(Hop {
-                        from,
-                        to,
-                        delay: *delay.get_ref(),
-                        is_bottleneck: false,
-                    });
+                    topology.hops.push(Hop { from, to, medium });
                     topology.ports.push(PortKeys { group: link.group.clone(), keys: keys.clone() });
                 }
             }
@@ -137,4 +125,18 @@ impl<'a> Topology<'a> {
     pub fn forward_hops(&self, group: &str) -> impl Iterator<Item = usize> {
         (0..self.hops.len()).step_by(2).filter(move |&hop| self.ports[hop].group.get_ref() == group)
     }
+}
+
+/// Takes a link's delay and jitter. The way back has those of the way `there`, unless it says.
+fn take_medium(keys: &mut Keys, there: Option<Medium>) -> Result<Medium> {
+    let mut medium = there.unwrap_or_default();
+    if there.is_none() || keys.has("delay") {
+        let delay: Spanned<Duration> = keys.require("delay")?;
+        if *delay.get_ref() < MIN_DELAY {
+            return Err(keys.source.error_at(delay.span(), "a link's delay is at least 1us"));
+        }
+        medium.delay = delay.into_inner();
+    }
+    medium.jitter = keys.take("jitter")?.unwrap_or(medium.jitter);
+    Ok(medium)
 }
