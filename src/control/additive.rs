@@ -34,9 +34,9 @@ pub(super) struct Settings {
     /// The rate at a cost of 1. The default is the paper's U = log10(x), in packets per ms.
     willingness: Rate,
     /// h_r.
-    step: Positive,
+    step: Option<Positive>,
     /// The weight of the newest round trip in the mark fraction.
-    alpha: Gain,
+    alpha: Option<Gain>,
     slack: Duration,
 }
 
@@ -47,8 +47,8 @@ impl Default for Settings {
             corrected: true,
             phi: Base(10.0),
             willingness: Rate::from_bps(5_260_000),
-            step: Positive(1.5),
-            alpha: Gain(0.02),
+            step: None,
+            alpha: None,
             slack: Duration::ZERO,
         }
     }
@@ -97,7 +97,12 @@ impl Law for Additive {
 
     fn on_round(&mut self, round: Round, floor: Rate) -> Rate {
         let Settings { algorithm, willingness, step, alpha, .. } = self.settings;
-        let average = self.mark_fraction + alpha.0 * (round.fraction() - self.mark_fraction);
+        // The paper's 1.5 and 0.02 oscillate where a queue, or the two together, add more lag.
+        let step =
+            step.map_or(if algorithm == Algorithm::Primal { 0.2 } else { 1.5 }, |step| step.0);
+        let alpha =
+            alpha.map_or(if algorithm == Algorithm::Dual { 0.02 } else { 0.2 }, |alpha| alpha.0);
+        let average = self.mark_fraction + alpha * (round.fraction() - self.mark_fraction);
         self.mark_fraction = average.clamp(MIN_MARK_FRACTION, MAX_MARK_FRACTION);
         let cost = match algorithm {
             Algorithm::Primal => self.settings.cost_of(round),
@@ -106,7 +111,7 @@ impl Law for Additive {
         let (x, willingness) = (self.rate.as_bps() as f64, willingness.as_bps() as f64);
         let bits = match algorithm {
             Algorithm::Dual => willingness / cost,
-            _ => x + step.0 * (willingness - x * cost),
+            _ => x + step * (willingness - x * cost),
         };
         self.rate = Rate::from_bps(bits as u64).max(floor);
         self.rate

@@ -149,3 +149,44 @@ fn a_damaged_answer_is_ignored() {
         assert!(!source.receive(&answer.frame()[..at], at_millis(2)), "{at} bytes");
     }
 }
+
+/// Hands out the buffers that it was given back.
+struct Recycler(Vec<HeapBuffer>);
+
+impl Io for Recycler {
+    type Buffer = HeapBuffer;
+
+    fn allocate(&mut self, len: usize) -> Option<HeapBuffer> {
+        self.0.last_mut()?.reset(len);
+        self.0.pop()
+    }
+
+    fn transmit(&mut self, _: usize, _: &mut Vec<HeapBuffer>) {}
+}
+
+#[test]
+fn no_packet_causes_an_allocation() {
+    let lgcc = "lgcc.capacity = '1gbit'";
+    for name in ["abc", "additive", "cubic", "dctcp", "lgc.capacity = '1gbit'", lgcc, "reno"] {
+        let [from, to] = ENDS[1].map(|end| end.parse().unwrap());
+        let controller = name.parse::<crate::control::Scheme>().unwrap().controller(1001);
+        let mut source = Source::new(Path::new(from, to, [2; 6], [4; 6]), 1001, 7, controller);
+        let mut pool = Recycler((0..32).map(|_| HeapBuffer::zeroed(1001)).collect());
+        let (mut sink, mut frames) = (Sink::default(), Vec::with_capacity(32));
+        let allocations = allocation_counter::measure(|| {
+            for millis in 0..1000 {
+                source.poll(&mut pool, &mut frames, at_millis(millis));
+                for (index, mut frame) in frames.drain(..).enumerate() {
+                    if (millis, index) != (500, 0)
+                        && sink.receive(&mut frame, at_millis(millis)).is_some()
+                    {
+                        source.receive(frame.frame(), at_millis(millis + 1));
+                    }
+                    pool.0.push(frame);
+                }
+            }
+        });
+        assert_eq!(allocations.count_total, 0, "{name}");
+        assert!(source.sent() > 2000 && source.lost() > 0, "{name}");
+    }
+}

@@ -24,7 +24,7 @@ pub(crate) struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { gain: Positive(5.0), utilization: Fraction(1.0) }
+        Self { gain: Positive(10.0), utilization: Fraction(1.0) }
     }
 }
 

@@ -9,6 +9,8 @@ mod dual;
 mod dual_red;
 mod meter;
 mod step;
+#[cfg(test)]
+mod tests;
 
 use serde::Deserialize;
 
