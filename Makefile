@@ -2,7 +2,7 @@
 
 BUILD_PACKAGES := gcc libc6-dev pkgconf libclang-dev libdpdk-dev
 HOST_PACKAGES := iproute2 iperf3 iputils-ping util-linux
-TEST_PACKAGES := traceroute
+TEST_PACKAGES := socat traceroute
 
 .PHONY: build demo test bench lint
 

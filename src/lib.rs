@@ -59,6 +59,7 @@ mod runtime;
 mod sim;
 mod socket_file;
 mod stats;
+mod steer;
 #[cfg(test)]
 mod testing;
 mod units;

@@ -7,18 +7,20 @@ const PERIOD: Duration = Duration::from_millis(250);
 
 pub(super) struct FlowCount {
     seen: [u64; BITS / 64],
+    /// Changes in each period, so that two flows do not hide each other for good.
+    salt: u64,
     period_end: Instant,
     estimate: u16,
 }
 
 impl FlowCount {
     pub fn new() -> Self {
-        Self { seen: [0; BITS / 64], period_end: Instant::START, estimate: 0 }
+        Self { seen: [0; BITS / 64], salt: 1, period_end: Instant::START, estimate: 0 }
     }
 
     #[inline]
     pub fn record(&mut self, flow_hash: u64) {
-        let bit = flow_hash as usize % BITS;
+        let bit = (flow_hash.wrapping_mul(self.salt) >> (64 - BITS.ilog2())) as usize;
         self.seen[bit / 64] |= 1 << (bit % 64);
     }
 
@@ -30,6 +32,7 @@ impl FlowCount {
                 std::mem::take(&mut self.seen).iter().map(|word| word.count_zeros()).sum();
             let bits = BITS as f64;
             self.estimate = (bits * (bits / f64::from(unset.max(1))).ln()).round() as u16;
+            self.salt = self.salt.wrapping_mul(0x9e37_79b9_7f4a_7c15);
             self.period_end = now + PERIOD;
         }
         self.estimate

@@ -2,17 +2,26 @@
 //!
 //! A loop's rates count inner Ethernet frames: what its packets weigh once they are unwrapped.
 
+mod capacity;
+mod delay;
 mod exit;
 mod flow_count;
+mod handshake;
+mod key;
 mod loss;
+mod pace;
 mod receiver;
-mod rtt;
 mod sender;
+mod session;
+mod settings;
+mod share;
 mod tunnel;
 
 pub(crate) use exit::Exit;
+pub(crate) use key::Key;
 pub(crate) use receiver::Receiver;
-pub(crate) use sender::{Sender, Settings};
+pub(crate) use sender::Sender;
+pub(crate) use settings::{Settings, Sharing, Weighting};
 pub(crate) use tunnel::{Datagram, Tunnel};
 
 /// A full-size frame, the unit of windows and floors.

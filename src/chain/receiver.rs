@@ -1,123 +1,82 @@
 //! The end of a loop: it counts what arrives, and reports how fast it can pass that on.
 
-use super::{Exit, FULL_FRAME, REPORTS_PER_INTERVAL, exit::Claim};
+use super::{
+    Exit, FULL_FRAME, Settings, Sharing,
+    session::Session,
+    share::{Demand, Share},
+};
 use crate::{
     queue::VirtualQueue,
     stats::{DropReason, ReceiverStats},
-    units::{Duration, Instant, Rate},
-    wire::lgcc::{self, Data, Feedback, Preamble, ahead},
+    units::{Instant, Rate},
+    wire::lgcc::{Data, Feedback, Greeting, Preamble, WELCOME},
 };
 
-/// The echoed rate leaves room to drain this loop's backlog within this time, or within two
-/// intervals if that is longer, since a faster correction would overshoot.
-const DRAIN_TIME: Duration = Duration::from_millis(100);
 /// The virtual queue's `max_th`, as intervals at the exit's rate.
-const VIRTUAL_QUEUE_INTERVALS: u64 = 30;
-/// However often a sender asks for reports, it gets no more than one in this time.
-const MIN_REPORT_GAP: Duration = Duration::from_micros(100);
+const VIRTUAL_QUEUE_INTERVALS: u64 = 100;
+/// The virtual queue is served slower by the real backlog over this many intervals, so that it
+/// keeps growing while a real queue does its work.
+const BACKLOG_INTERVALS: u64 = 2;
 /// How many more bytes another exit must get than the present one, to replace it.
 const MAX_LEAD: u32 = 64 * 1024;
 
-/// What has arrived since the peer's sender started.
-struct Session {
-    receiver_epoch: u32,
-    /// The newest message, and when it arrived.
-    newest: Data,
-    arrived: Instant,
-    /// The sequence number before the first packet that this session could have seen.
-    base: u32,
-    reports: u32,
-    bytes: u32,
-    packets: u32,
-    marked: u32,
-}
-
-impl Session {
-    fn lost(&self) -> u32 {
-        self.newest.sequence.get().wrapping_sub(self.base).wrapping_sub(self.packets)
-    }
-
-    fn report_gap(&self) -> Duration {
-        (lgcc::GAP_UNIT * self.newest.report_gap.get().into()).max(MIN_REPORT_GAP)
-    }
-
-    fn interval(&self) -> Duration {
-        self.report_gap() * REPORTS_PER_INTERVAL
-    }
-}
-
 pub(crate) struct Receiver {
-    weight: u64,
+    settings: Settings,
     rng: fastrand::Rng,
     session: Option<Session>,
-    /// The epoch before the present one, whose stragglers must not start a session.
-    retired_epoch: Option<u32>,
+    /// The session that welcomes offer. Its first message ends the present one.
+    offered: u32,
 
     /// The exit that gets most of this loop's bytes, and by how many it leads.
     exit: Option<usize>,
     lead: u32,
-    claim: Option<(usize, Claim)>,
+    share: Share,
     virtual_queue: VirtualQueue,
     mean_frame: u64,
 
     has_news: bool,
     last_report: Instant,
-    bytes_at_report: u64,
+    /// The exit's rate at the last report.
+    reported_rate: Rate,
     stats: ReceiverStats,
 }
 
 impl Receiver {
-    pub fn new(weight: u32, rng: fastrand::Rng) -> Self {
+    pub fn new(settings: Settings, mut rng: fastrand::Rng) -> Self {
         Self {
-            weight: weight.into(),
+            settings,
+            offered: rng.u32(..),
             rng,
             session: None,
-            retired_epoch: None,
             exit: None,
             lead: 0,
-            claim: None,
+            share: Share::new(settings.weighting),
             virtual_queue: VirtualQueue::default(),
             mean_frame: FULL_FRAME,
             has_news: false,
             last_report: Instant::START,
-            bytes_at_report: 0,
+            reported_rate: Rate::MAX,
             stats: ReceiverStats::default(),
         }
     }
 
-    /// Notes a probe, or the header of a data message.
-    #[inline]
-    pub fn on_header(&mut self, header: Data, now: Instant) -> Result<(), DropReason> {
-        let epoch = header.preamble.epoch;
-        match &mut self.session {
-            Some(session) if session.newest.preamble.epoch == epoch => {
-                if ahead(header.offset.get(), session.newest.offset.get()).is_some() {
-                    (session.newest, session.arrived) = (header, now);
-                }
-            }
-            _ if self.retired_epoch == Some(epoch.get()) => {
-                return Err(DropReason::StaleLoopMessage);
-            }
-            _ => self.start_session(header, now),
-        }
-        self.has_news = true;
-        Ok(())
+    /// The answer to a hello. It changes nothing here, so a replayed hello does no harm.
+    pub fn welcome(&self, hello: &Greeting) -> Greeting {
+        Greeting { preamble: Preamble::new(WELCOME, self.offered), nonce: hello.nonce }
     }
 
-    #[cold]
-    fn start_session(&mut self, first: Data, now: Instant) {
-        self.stats.lost = self.stats().lost;
-        self.retired_epoch = self.session.as_ref().map(|old| old.newest.preamble.epoch.get());
-        self.session = Some(Session {
-            receiver_epoch: self.rng.u32(..),
-            newest: first,
-            arrived: now,
-            base: first.sequence.get().wrapping_sub((first.preamble.kind == lgcc::DATA).into()),
-            reports: 0,
-            bytes: 0,
-            packets: 0,
-            marked: 0,
-        });
+    /// Notes a probe, or the header of a data message. Returns whether it is the newest.
+    #[inline]
+    pub fn on_header(&mut self, header: Data, now: Instant) -> Result<bool, DropReason> {
+        let id = header.preamble.session.get();
+        if id == self.offered {
+            self.stats.lost = self.stats().lost;
+            (self.session, self.offered) = (Some(Session::new(header, now)), self.rng.u32(..));
+        }
+        let session = self.session.as_mut().filter(|session| session.id() == id);
+        let is_newest = session.ok_or(DropReason::StaleLoopMessage)?.accept(header, now)?;
+        self.has_news = true;
+        Ok(is_newest)
     }
 
     /// Counts the inner frame of a data message, which leaves by `exit` if it is forwarded.
@@ -125,9 +84,7 @@ impl Receiver {
     pub fn on_packet(&mut self, len: u32, is_marked: bool, exit: Option<usize>) {
         let Some(session) = &mut self.session else { return };
         let is_virtually_marked = self.virtual_queue.push(len);
-        session.packets = session.packets.wrapping_add(1);
-        session.bytes = session.bytes.wrapping_add(len);
-        session.marked = session.marked.wrapping_add((is_marked || is_virtually_marked).into());
+        session.count_packet(len, is_marked || is_virtually_marked);
         self.stats.packets += 1;
         self.stats.bytes += u64::from(len);
         self.stats.ce_packets += u64::from(is_marked);
@@ -144,91 +101,105 @@ impl Receiver {
         }
     }
 
+    fn flows(&self) -> u16 {
+        self.session.as_ref().map_or(0, |session| session.newest.flows.get())
+    }
+
+    /// This loop's weight in the scheduler of its exit.
+    pub fn weight(&self) -> u32 {
+        self.settings.weighting.in_scheduler(self.flows())
+    }
+
     /// When [`Self::poll`] has something to do.
     #[inline]
     pub fn deadline(&self) -> Instant {
-        match &self.session {
-            Some(session) if self.has_news => self.last_report + session.report_gap(),
-            Some(session) if self.claim.is_some() => session.arrived + session.interval() * 2,
-            _ => Instant::NEVER,
-        }
+        let session = self.session.as_ref().filter(|_| self.has_news);
+        session
+            .map_or(Instant::NEVER, |session| self.last_report + session.report_gap())
+            .min(self.share.deadline())
     }
 
-    /// The report that is due, if any. `backlog` is what this loop has queued in the router.
-    pub fn poll(&mut self, exits: &[Exit], backlog: u64, now: Instant) -> Option<Feedback> {
-        if now < self.deadline() {
+    /// The report that is due, if any. `backlog` gives what this loop has queued in the router.
+    #[inline]
+    pub fn poll(
+        &mut self,
+        exits: &[Exit],
+        backlog: impl FnOnce() -> u64,
+        now: Instant,
+    ) -> Option<Feedback> {
+        self.share.expire(exits, now);
+        let gap = self.session.as_ref().filter(|_| self.has_news)?.report_gap();
+        // A large change of capacity does not wait for the next regular report.
+        let exit_rate = self.exit.map_or(Rate::MAX, |exit| exits[exit].rate());
+        let has_changed = exit_rate.as_bps().abs_diff(self.reported_rate.as_bps())
+            > self.reported_rate.as_bps() / 8;
+        if now - self.last_report < if has_changed { gap / 4 } else { gap } {
             return None;
         }
-        if !std::mem::take(&mut self.has_news) {
-            self.withdraw_claim(exits);
-            return None;
-        }
-        let interval = self.session.as_ref()?.interval();
-        // One frame is always on its way out; only what waits behind it is a backlog.
-        let draining = Rate::of(backlog.saturating_sub(FULL_FRAME), DRAIN_TIME.max(interval * 2));
-        let mut rate = Rate::MAX;
-        if let Some(exit) = self.exit {
-            rate = exits[exit].rate_for(self.mean_frame, 0);
-            let share = self.claim_share(exits, exit, rate, now);
+        let backlog = backlog();
+        let (rate, beyond) = self
+            .exit
+            .and_then(|exit| self.use_exit(exits, exit, backlog, now))
+            .unwrap_or((Rate::MAX, 0));
+        (self.has_news, self.last_report, self.reported_rate) = (false, now, exit_rate);
+        Some(self.session.as_mut()?.report(rate.as_bps(), backlog + beyond, now))
+    }
+
+    /// Takes this loop's share of an exit. Returns the rate to echo, and the loop's part of what
+    /// has piled up beyond the exit.
+    fn use_exit(
+        &mut self,
+        exits: &[Exit],
+        index: usize,
+        backlog: u64,
+        now: Instant,
+    ) -> Option<(Rate, u64)> {
+        let (exit, session) = (&exits[index], self.session.as_ref()?);
+        let (interval, efficiency) = (session.interval(), exit.efficiency(self.mean_frame, 0));
+        // `max` also turns a NaN from the peer into zero.
+        let upstream_cost = session.newest.cost.get().max(0.0).min(1e9);
+        exit.upstream_cost.store(upstream_cost);
+        let demand = Demand {
+            total_bytes: self.stats.bytes,
+            backlog,
+            efficiency,
+            flows: self.flows(),
+            upstream_cost,
+            interval,
+        };
+        self.share.update(exits, index, demand, now);
+
+        let (whole, share) = (exit.rate().scaled(efficiency), self.share.fraction());
+        match self.settings.sharing {
+            Sharing::Rate => {}
             // Marking 1 - share of the packets is enough to hold any sender to its share. So a
             // receiver that has the exit to itself marks nothing: the echoed rate says it all.
-            let max_th = rate.bytes_in(interval * VIRTUAL_QUEUE_INTERVALS);
-            let service = rate.scaled(share).less(draining);
-            self.virtual_queue.drain(service, now - self.last_report, max_th, 1.0 - share);
+            Sharing::VirtualQueue => {
+                let draining =
+                    Rate::of(backlog.saturating_sub(FULL_FRAME), interval * BACKLOG_INTERVALS);
+                let max_th = whole.bytes_in(interval * VIRTUAL_QUEUE_INTERVALS);
+                self.virtual_queue.drain(
+                    whole.scaled(share).less(draining),
+                    now - self.last_report,
+                    max_th,
+                    1.0 - share,
+                );
+            }
+            Sharing::Equilibrium => {
+                self.virtual_queue.hold_at(self.settings.controller.equilibrium(share))
+            }
         }
-        (self.last_report, self.bytes_at_report) = (now, self.stats.bytes);
-
-        let session = self.session.as_mut()?;
-        session.reports = session.reports.wrapping_add(1);
-        Some(Feedback {
-            preamble: Preamble { kind: lgcc::FEEDBACK, ..session.newest.preamble },
-            receiver_epoch: session.receiver_epoch.into(),
-            report: session.reports.into(),
-            offset: session.newest.offset,
-            timestamp: session.newest.timestamp,
-            arrived: lgcc::timestamp(session.arrived).into(),
-            reported: lgcc::timestamp(now).into(),
-            bytes: session.bytes.into(),
-            packets: session.packets.into(),
-            marked: session.marked.into(),
-            lost: session.lost().into(),
-            rate: rate.less(draining).as_bps().into(),
-        })
-    }
-
-    /// This receiver's part of an `exit` that runs at `rate`: by its weight, or what the others
-    /// leave if that is more.
-    fn claim_share(&mut self, exits: &[Exit], exit: usize, rate: Rate, now: Instant) -> f64 {
-        if self.claim.is_some_and(|(claimed, _)| claimed != exit) {
-            self.withdraw_claim(exits);
-        }
-        let span = now - self.last_report;
-        let old = self.claim.map(|(_, claim)| claim).unwrap_or_default();
-        let latest = Rate::of(self.stats.bytes - self.bytes_at_report, span);
-        let load = Rate::from_bps((3 * old.load.as_bps() + latest.as_bps()) / 4);
-        let claim = Claim { weight: self.weight, load };
-        let others = exits[exit].claim(old, claim);
-        self.claim = Some((exit, claim));
-
-        let by_weight = self.weight as f64 / (self.weight + others.weight) as f64;
-        let left = rate.less(others.load).as_bps() as f64 / rate.as_bps().max(1) as f64;
-        by_weight.max(left)
-    }
-
-    fn withdraw_claim(&mut self, exits: &[Exit]) {
-        if let Some((exit, claim)) = self.claim.take() {
-            exits[exit].claim(claim, Claim::default());
-            self.virtual_queue = VirtualQueue::default();
-        }
+        let rate = if self.settings.sharing == Sharing::Rate { whole.scaled(share) } else { whole };
+        Some((rate, (exit.excess() as f64 * share) as u64))
     }
 
     pub fn stats(&self) -> ReceiverStats {
-        let session = self.session.as_ref();
-        let lost = session.and_then(|session| ahead(session.lost(), 0)).unwrap_or(0);
         ReceiverStats {
-            lost: self.stats.lost + u64::from(lost),
+            lost: self.stats.lost
+                + self.session.as_ref().map_or(0, |session| session.lost().into()),
             virtual_queue_bytes: self.virtual_queue.backlog(),
-            flows: session.map_or(0, |session| session.newest.flows.get().into()),
+            flows: self.flows().into(),
+            share: self.share.fraction(),
             ..self.stats.clone()
         }
     }

@@ -6,10 +6,11 @@ use std::sync::{
 };
 
 use anyhow::{Result, ensure};
+use lotka_lab::Setup;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::{print, table::Table};
-use crate::demo::{Outcome, RTT_MILLIS, SECONDS, SETUPS, Watch};
+use crate::demo::{self, Outcome, RTT_MILLIS, SECONDS, SETUPS, Watch};
 
 const BAR_LEN: usize = 20;
 
@@ -28,30 +29,37 @@ pub(super) fn execute() -> Result<()> {
          swings between 8 and 90 Mbit/s. Each set-up runs for {SECONDS} s.\n{traffic}\n\n"
     ))?;
 
+    // Steering needs real TCP.
+    let setups: Vec<_> =
+        SETUPS.into_iter().filter(|&setup| is_live || setup != Setup::EDGE).collect();
     let mut outcomes = Vec::new();
-    for setup in &SETUPS {
+    for &setup in &setups {
         // One dot at a time reads well both on a terminal and in a log.
-        eprint!("  {:<9}", setup.name);
+        eprint!("  {:<18}", setup.name);
         let mut shown = 0;
         let mut progress = |done: f64| {
             let due = shown.max((done * BAR_LEN as f64) as usize);
             eprint!("{}", ".".repeat(due - std::mem::replace(&mut shown, due)));
         };
-        let outcome =
-            setup.measure(is_live, Watch { progress: &mut progress, interrupted: &interrupted });
+        let outcome = demo::measure(
+            setup,
+            is_live,
+            Watch { progress: &mut progress, interrupted: &interrupted },
+        );
         eprintln!();
         // Ctrl-C reaches the hosts' programs too, whose complaints are then of no interest.
         ensure!(!interrupted.load(Ordering::Relaxed), "interrupted; everything is cleaned up");
         outcomes.push(outcome?);
     }
     print(format_args!(
-        "\n{}\nDelays are what queues add to the idle round trip, end to end.\n",
-        table(&outcomes)
+        "\n{}\nDelays are the time that packets spent in queues, end to end.\n",
+        table(&setups, &outcomes)
     ))
 }
 
-fn table(outcomes: &[Outcome]) -> Table {
-    let mut table = Table::new(&[&[""], &SETUPS.map(|setup| setup.name)[..]].concat());
+fn table(setups: &[Setup], outcomes: &[Outcome]) -> Table {
+    let names = setups.iter().map(|setup| setup.name);
+    let mut table = Table::new(&std::iter::once("").chain(names).collect::<Vec<_>>());
     let mut row = |name: &str, figure: fn(&Outcome) -> f64| {
         let figures = outcomes.iter().map(|outcome| format!("{:.1}", figure(outcome)));
         table.row(std::iter::once(name.into()).chain(figures));

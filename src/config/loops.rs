@@ -1,6 +1,6 @@
 //! The `[[loop]]` tables.
 
-use std::{collections::HashMap, net::IpAddr, sync::Arc};
+use std::{collections::HashMap, fmt::Display, net::IpAddr, ops::Range, sync::Arc};
 
 use ipnet::IpNet;
 use serde::Deserialize;
@@ -10,11 +10,11 @@ use super::{
     ConfigError, Port, Source, pipelines::Library, ports::check_rate, source::did_you_mean,
 };
 use crate::{
-    chain::{self, Tunnel},
+    chain::{self, Key, Sharing, Tunnel, Weighting},
     control::lgcc,
     pipeline::Spec,
     route::{Route, Target, address_for, is_reserved},
-    units::{Bounded, Duration, Rate, Weight},
+    units::{Bounded, Duration, Rate},
     wire::{ipv6, lgcc::DEFAULT_UDP_PORT},
 };
 
@@ -27,28 +27,35 @@ const DEFAULT_JITTER: Duration = Duration::from_millis(4);
 pub(crate) struct Loop {
     pub name: String,
     pub tunnel: Tunnel,
+    /// `None` for a peer that dials in.
+    pub peer: Option<IpAddr>,
     /// The port through which the peer is reached.
     pub port: u16,
     /// The largest inner packet.
     pub mtu: u16,
     pub pipeline: Arc<Spec>,
-    pub sender: chain::Settings,
-    /// The receiver's weight among those that feed the same exit.
-    pub weight: u32,
+    pub settings: chain::Settings,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Table {
     name: Spanned<String>,
-    peer: Spanned<IpAddr>,
+    peer: Option<Spanned<IpAddr>>,
+    local: Option<Spanned<IpAddr>>,
+    key: Option<Spanned<String>>,
+    key_file: Option<Spanned<String>>,
+    mtu: Option<Bounded<576, 9000>>,
     #[serde(default = "Bounded::of::<1>")]
     id: Bounded<0, 65535>,
     #[serde(default = "Bounded::of::<{ DEFAULT_UDP_PORT as u32 }>")]
     udp_port: Bounded<1, 65535>,
     pipeline: Option<Spanned<String>>,
     #[serde(default)]
-    weight: Weight,
+    weight: Weighting,
+    #[serde(default)]
+    sharing: Sharing,
+    drain: Option<bool>,
     max_rate: Option<Spanned<Rate>>,
     jitter: Option<Duration>,
     #[serde(default)]
@@ -88,52 +95,138 @@ pub(super) fn check(
     routes: &[Route],
     pipelines: &mut Library,
 ) -> Result<Vec<Loop>, ConfigError> {
-    let mut identities = HashMap::new();
-    let check = |(index, table): (u16, &Table)| {
-        let (name, peer) = (&table.name, *table.peer.get_ref());
-        let refuse =
-            |cause: String| source.error_at(table.peer.span(), format!("loop `{name}`: {cause}"));
-        let port = port_towards(peer, ports, routes)
-            .map_err(|cause| refuse(format!("the peer {peer} {cause}")))?;
-        let Port { addresses, mtu, name: port_name, .. } = &ports[usize::from(port)];
-        let local = address_for(addresses, peer).ok_or_else(|| {
-            refuse(format!("port `{port_name}` has no address to reach {peer} from"))
-        })?;
-        let tunnel =
-            Tunnel { local, peer, udp_port: table.udp_port.0 as u16, id: table.id.0 as u16 };
-        if let Some(first) =
-            identities.insert((peer, tunnel.udp_port, tunnel.id), table.peer.span())
-        {
-            let what = format_args!("a loop with peer {peer} and id {}", tunnel.id);
-            return Err(source.repeated(what, first, table.peer.span()));
+    let (mut identities, mut loops) = (HashMap::new(), Vec::<Loop>::new());
+    for (index, table) in (0..).zip(tables) {
+        let looped = table.check(source, ports, routes, pipelines)?;
+        let Tunnel { udp_port, id, .. } = looped.tunnel;
+        if let Some(first) = identities.insert((looped.peer, udp_port, id), table.place()) {
+            return Err(source.repeated(
+                format_args!("a loop with this peer and id {id}"),
+                first,
+                table.place(),
+            ));
         }
-
-        let mtu = mtu - tunnel.overhead() as u16;
         let carries_v6 =
             |route: &Route| route.target == Target::Loop(index) && route.prefix.addr().is_ipv6();
-        if usize::from(mtu) < ipv6::MIN_MTU && routes.iter().any(carries_v6) {
-            return Err(refuse(format!(
-                "its MTU of {mtu} is too small for IPv6; raise the mtu of `{port_name}`"
-            )));
+        if usize::from(looped.mtu) < ipv6::MIN_MTU && routes.iter().any(carries_v6) {
+            let cause = format!(
+                "it leaves {} bytes for packets, and IPv6 needs {}",
+                looped.mtu,
+                ipv6::MIN_MTU
+            );
+            return Err(table.refuse(source, cause));
         }
-        (table.lgcc.validate())
+        if (table.weight == Weighting::Cost) != (tables[0].weight == Weighting::Cost) {
+            return Err(table
+                .refuse(source, "either all loops of a router have weight = \"cost\", or none"));
+        }
+        loops.push(looped);
+    }
+    for (index, port) in (0..).zip(ports) {
+        if let Some(span) =
+            port.auto.clone().filter(|_| !loops.iter().any(|looped| looped.port == index))
+        {
+            let cause = "`auto` finds the rate from a loop's feedback; add a [[loop]] to a router beyond this port";
+            return Err(source.error_at(span, cause));
+        }
+    }
+    Ok(loops)
+}
+
+impl Table {
+    /// Where errors about the loop's addresses point.
+    fn place(&self) -> Range<usize> {
+        self.peer.as_ref().or(self.local.as_ref()).map_or(self.name.span(), Spanned::span)
+    }
+
+    fn refuse(&self, source: &Source, cause: impl Display) -> ConfigError {
+        source.error_at(self.place(), format!("loop `{}`: {cause}", self.name))
+    }
+
+    fn check(
+        &self,
+        source: &Source,
+        ports: &[Port],
+        routes: &[Route],
+        pipelines: &mut Library,
+    ) -> Result<Loop, ConfigError> {
+        let (key, name) = (self.check_key(source)?, &self.name);
+        let (port, local) = self
+            .locate(ports, routes, key.is_some())
+            .map_err(|cause| self.refuse(source, cause))?;
+        let tunnel = Tunnel { local, udp_port: self.udp_port.0 as u16, id: self.id.0 as u16, key };
+        let Port { mtu, auto, .. } = &ports[usize::from(port)];
+        (self.lgcc.validate())
             .map_err(|cause| source.error_at(name.span(), format!("loop `{name}`: {cause}")))?;
-        let max_rate = table.max_rate.as_ref().map(|rate| check_rate(source, rate)).transpose()?;
+        let max_rate = self.max_rate.as_ref().map(|rate| check_rate(source, rate)).transpose()?;
         Ok(Loop {
             name: name.to_string(),
-            tunnel,
+            peer: self.peer.as_ref().map(|peer| *peer.get_ref()),
             port,
-            mtu,
-            pipeline: pipelines.get(table.pipeline.as_ref(), "fq-codel")?,
-            sender: chain::Settings {
-                controller: table.lgcc,
+            mtu: self.mtu.map_or(*mtu, |path| (path.0 as u16).min(*mtu)) - tunnel.overhead() as u16,
+            tunnel,
+            pipeline: pipelines.get(self.pipeline.as_ref(), "edge")?,
+            settings: chain::Settings {
+                controller: self.lgcc,
                 max_rate: max_rate.unwrap_or(DEFAULT_MAX_RATE),
-                jitter: table.jitter.unwrap_or(DEFAULT_JITTER),
+                is_auto: auto.is_some(),
+                jitter: self.jitter.unwrap_or(DEFAULT_JITTER),
+                drains: self.drain.unwrap_or(true),
+                sharing: self.sharing,
+                weighting: self.weight,
             },
-            weight: table.weight.0,
         })
-    };
-    (0..).zip(tables).map(check).collect()
+    }
+
+    /// Errors point at the loop's name, so that none quotes the secret.
+    fn check_key(&self, source: &Source) -> Result<Option<Key>, ConfigError> {
+        let refuse = |cause: String| {
+            source.error_at(self.name.span(), format!("loop `{}`: {cause}", self.name))
+        };
+        let secret = match (&self.key, &self.key_file) {
+            (None, None) => return Ok(None),
+            (Some(key), None) => key.get_ref().clone(),
+            (None, Some(name)) => source.read_named(name)?.text,
+            (Some(_), Some(_)) => return Err(refuse("give `key` or `key_file`, not both".into())),
+        };
+        Key::new(secret.trim().as_bytes()).map(Some).ok_or_else(|| {
+            refuse(format!(
+                "a key needs at least {} characters; `openssl rand -hex 32` makes one",
+                Key::MIN_LEN
+            ))
+        })
+    }
+
+    /// The port and the address from which the loop's messages leave.
+    fn locate(
+        &self,
+        ports: &[Port],
+        routes: &[Route],
+        has_key: bool,
+    ) -> Result<(u16, IpAddr), String> {
+        let [peer, local] = [&self.peer, &self.local]
+            .map(|address| address.as_ref().map(|address| *address.get_ref()));
+        let port_of = |local: IpAddr| {
+            let has_it = |port: &Port| port.addresses.iter().any(|own| own.addr() == local);
+            let port = ports.iter().position(has_it).filter(|_| !is_reserved(local.into()));
+            port.map(|port| port as u16)
+                .ok_or(format!("`local` must be a port's address, and {local} is not"))
+        };
+        let Some(peer) = peer else {
+            let local = local.ok_or("give `peer`, or else `local` for a peer that dials in")?;
+            let cause = "learning a peer's address needs a `key`, or anyone could take its traffic";
+            return if has_key { Ok((port_of(local)?, local)) } else { Err(cause.into()) };
+        };
+        let port = port_towards(peer, ports, routes)
+            .map_err(|cause| format!("the peer {peer} {cause}"))?;
+        let Port { addresses, name, .. } = &ports[usize::from(port)];
+        let local = local
+            .map(|local| port_of(local).map(|_| local))
+            .transpose()?
+            .or(address_for(addresses, peer));
+        let local = local.filter(|local| local.is_ipv4() == peer.is_ipv4());
+        Ok((port, local.ok_or(format!("port `{name}` has no address to reach {peer} from"))?))
+    }
 }
 
 /// The port by which the longest matching prefix leads to `peer`.

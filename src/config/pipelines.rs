@@ -22,6 +22,7 @@ const BUILT_IN: &[(&str, &str)] = built_in! {
     "dual-red",
     "dual1",
     "dual2",
+    "edge",
     "fifo",
     "fq-codel",
 };

@@ -30,6 +30,8 @@ pub(crate) struct Port {
     pub queues: Option<usize>,
     /// The index of the worker that owns the port's pipeline and loops.
     pub worker: Option<usize>,
+    /// Where `rate = "auto"` stands, if the loops on this port must find its capacity.
+    pub auto: Option<Range<usize>>,
     /// `None` for plain forwarding.
     pub egress: Option<Egress>,
 }
@@ -55,7 +57,7 @@ pub(super) struct Table {
     queues: Option<Bounded<1, 64>>,
     worker: Option<Spanned<Core>>,
     pipeline: Option<Spanned<String>>,
-    rate: Option<Spanned<Rate>>,
+    rate: Option<Spanned<Parsed<RateKey>>>,
     trace: Option<Spanned<String>>,
     #[serde(default = "Bounded::of::<0>")]
     overhead: Bounded<0, 256>,
@@ -63,6 +65,24 @@ pub(super) struct Table {
     loss: Option<Fraction>,
     #[serde(default = "Bounded::of::<16384>")]
     delay_limit: Bounded<1, { 1 << 20 }>,
+}
+
+#[derive(Clone, Copy)]
+enum RateKey {
+    Auto,
+    Fixed(Rate),
+}
+
+impl std::str::FromStr for RateKey {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.trim().eq_ignore_ascii_case("auto") {
+            Ok(Self::Auto)
+        } else {
+            text.parse().map(Self::Fixed)
+        }
+    }
 }
 
 /// An address with a prefix length.
@@ -115,6 +135,11 @@ pub(super) fn check(
             mtu: table.mtu.0 as u16,
             queues: table.queues.map(|queues| queues.0 as usize),
             worker: table.check_worker(source, runtime)?,
+            auto: table
+                .rate
+                .as_ref()
+                .filter(|rate| matches!(rate.get_ref().0, RateKey::Auto))
+                .map(Spanned::span),
             egress: table.check_egress(source, pipelines)?,
         });
     }
@@ -189,7 +214,12 @@ impl Table {
                     source.error_at(trace.span(), "give a port `rate` or `trace`, not both")
                 );
             }
-            (Some(rate), None) => Some(Capacity::Fixed(check_rate(source, rate)?)),
+            (Some(key), None) => match key.get_ref().0 {
+                RateKey::Fixed(rate) => {
+                    Some(Capacity::Fixed(check_rate(source, &Spanned::new(key.span(), rate))?))
+                }
+                RateKey::Auto => None,
+            },
             (None, Some(name)) => {
                 Some(Capacity::Trace(trace::parse(&source.read_named(name)?)?.into()))
             }

@@ -59,6 +59,12 @@ fn a_bad_config_is_refused_with_file_line_and_cause() {
             11,
             "no [[loop]] is called `fra`",
         ),
+        ("rate = 'auto'".into(), 9, "add a [[loop]]"),
+        ("[[loop]]\nname = 'a'\nlocal = '198.18.1.1'".into(), 11, "needs a `key`"),
+        ("[[loop]]\nname = 'a'".into(), 10, "give `peer`"),
+        (looped("198.18.1.2", "key = 'secret'"), 10, "at least 16 characters"),
+        (looped("198.18.1.2", "local = '198.18.1.9'"), 11, "must be a port's address"),
+        (looped("198.18.1.2", "weight = 'flow'"), 12, "a weight is a whole number"),
         (looped("198.19.0.1", ""), 11, "has no route"),
         (
             looped("198.19.0.1", "") + &route("0.0.0.0/0", "loop = 'far'"),

@@ -48,6 +48,11 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The mark fraction at which a sender settles at this `share` of its capacity (Eq. 22).
+    pub fn equilibrium(&self, share: f64) -> f64 {
+        1.0 - share.powf(self.phi2.ln() / self.phi1.ln())
+    }
+
     pub fn validate(&self) -> Result<(), &'static str> {
         let is_step = |value: f64| value > 0.0 && value <= 1.0;
         if ![self.gamma_init, self.gamma_conv, self.alpha].into_iter().all(is_step) {
@@ -88,6 +93,11 @@ impl Lgcc {
         self.mark_fraction
     }
 
+    /// Whether marks show that something competes with the loop.
+    pub fn is_contested(&self) -> bool {
+        self.mark_fraction >= UNCONTESTED
+    }
+
     /// Takes a new k. Unlike the paper's sender, this one does not wait for the interval's end
     /// to slow down.
     pub fn set_capacity(&mut self, capacity: Rate) {
@@ -109,7 +119,7 @@ impl Lgcc {
         let share = self.share.max(share_of(floor, self.capacity));
         self.share = match algorithm {
             Algorithm::Dual => target,
-            Algorithm::Hybrid if self.mark_fraction < UNCONTESTED => target,
+            Algorithm::Hybrid if !self.is_contested() => target,
             _ => share + share * self.step_size(share, target) * (-share.log(phi1) - price),
         }
         .clamp(f64::EPSILON, 1.0);

@@ -4,37 +4,48 @@
 //! server --- near router === 40 ms round trip === far router ~~~ swinging link ~~~ client
 //! ```
 
-mod live;
 mod simulated;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::{
+    env, fs,
+    sync::atomic::{AtomicBool, Ordering},
+};
 
 use anyhow::{Result, ensure};
+use lotka_lab::{Download, Setup};
 
 const TRACE: &str = include_str!("../../conf/traces/swing.csv");
 /// One turn of the trace, so that every set-up meets the same capacities.
 pub(crate) const SECONDS: u64 = 10;
 pub(crate) const RTT_MILLIS: u64 = 40;
 
-/// One way to run the two routers.
-pub(crate) struct Setup {
-    pub name: &'static str,
-    /// The pipeline in front of the swinging link.
-    pipeline: &'static str,
-    has_loop: bool,
-}
+pub(crate) const SETUPS: [Setup; 4] = [Setup::FIFO, Setup::FQ_CODEL, Setup::EDGE, Setup::CHAIN];
 
-pub(crate) const SETUPS: [Setup; 3] = [
-    Setup { name: "fifo", pipeline: "fifo", has_loop: false },
-    Setup { name: "fq-codel", pipeline: "fq-codel", has_loop: false },
-    Setup { name: "LGCC", pipeline: "fifo", has_loop: true },
-];
-
-impl Setup {
-    /// Runs with Linux hosts if `is_live`, which needs root, and else with generated traffic.
-    pub fn measure(&self, is_live: bool, watch: Watch) -> Result<Outcome> {
-        if is_live { live::measure(self, watch) } else { simulated::measure(self, watch) }
+/// Runs `setup` with Linux hosts if `is_live`, which needs root, and else with generated traffic.
+pub(crate) fn measure(setup: Setup, is_live: bool, mut watch: Watch) -> Result<Outcome> {
+    let folder = tempfile::tempdir()?;
+    let trace = folder.path().join("swing.csv");
+    fs::write(&trace, TRACE)?;
+    if !is_live {
+        return simulated::measure(setup, &trace)
+            .and_then(|outcome| watch.tick(1.0).map(|()| outcome));
     }
+    let lotka = &env::current_exe()?;
+    let download = Download {
+        lotka,
+        setup,
+        trace: &trace,
+        rtt_millis: RTT_MILLIS,
+        seconds: SECONDS,
+        congestion: "cubic",
+        core: None,
+    };
+    let measured = download.measure(|done| watch.tick(done))?;
+    Ok(Outcome {
+        goodput_mbit: measured.goodput_mbit,
+        ping_delay: measured.ping_delay,
+        download_delay: measured.queue_delay,
+    })
 }
 
 /// Delays are the median and the 95th percentile, in milliseconds above the idle round trip.

@@ -1,29 +1,32 @@
 //! The demo on in-process ports and a virtual clock, which needs no privileges.
 
-use std::fs;
+use std::path::Path;
 
 use anyhow::{Result, bail};
+use lotka_lab::Setup;
 
-use super::{Outcome, RTT_MILLIS, SECONDS, Setup, TRACE, Watch};
+use super::{Outcome, RTT_MILLIS, SECONDS};
 use crate::{config::Source, sim::Scenario, stats::Percentiles};
 
-pub(super) fn measure(setup: &Setup, mut watch: Watch) -> Result<Outcome> {
+pub(super) fn measure(setup: Setup, trace: &Path) -> Result<Outcome> {
     let (pipeline, delay) = (setup.pipeline, RTT_MILLIS / 2);
-    let looped = if setup.has_loop { "loop.peer.path = ['near', 'far']" } else { "" };
+    // Generated traffic has no receive window to steer, so the chain starts on its host.
+    let sender = match setup.has_loop {
+        true => {
+            "controller.constant.rate = '1gbit', blocking = true }\nloop.chain = { path = ['server', 'near', 'far']"
+        }
+        false => "controller = 'cubic'",
+    };
     let text = format!(
         "duration = '{SECONDS}s'
-        link.lan.path = ['server', 'near']
+        link.lan = {{ path = ['server', 'near'], delay = '1us' }}
         link.path = {{ path = ['near', 'far'], delay = '{delay}ms' }}
-        link.radio = {{ path = ['far', 'client'], pipeline = '{pipeline}', trace = 'swing.csv' }}
-        flow.download = {{ from = 'server', to = 'client', controller = 'cubic' }}
-        flow.ping = {{ from = 'server', to = 'client', size = '200B', controller.constant.rate = '32kbit' }}
-        {looped}"
+        link.radio = {{ path = ['far', 'client'], delay = '1us', pipeline = '{pipeline}', steps = [['0s', '1mbit']] }}
+        flow.download = {{ from = 'server', to = 'client', {sender} }}
+        flow.ping = {{ from = 'server', to = 'client', size = '200B', controller.constant.rate = '32kbit' }}"
     );
-    let folder = tempfile::tempdir()?;
-    fs::write(folder.path().join("swing.csv"), TRACE)?;
-    let report = Scenario::new(&Source::new(folder.path().join("demo.toml"), text), None, &[])?
-        .simulate(1, &|_| ());
-    watch.tick(1.0)?;
+    let scenario = Scenario::new(&Source::new("demo", text), Some(&Source::read(trace)?), &[])?;
+    let report = scenario.simulate(1, &|_| ());
 
     let [download, ping] = &report.runs[0].figures.flows[..] else {
         bail!("the demo has two flows")

@@ -1,5 +1,5 @@
 //! An egress pipeline: a classifier, queues, a scheduler and markers, joined as a pipeline file
-//! says. Uses `queue`, `mark` and `wire`.
+//! says. Uses `queue`, `mark`, `steer` and `wire`.
 //!
 //! A pipeline decides which packet leaves next. Its owner decides when: a port's shaper, or a
 //! loop's sender.
@@ -19,6 +19,7 @@ use crate::{
     mark::{AnyMarker, Departure, FlowState, Load, Marker, Verdict},
     queue::{FlowQueues, Scheduler},
     stats::{ClassStats, DelayHistogram, DropReason, Drops, QueueStats},
+    steer::Steering,
     units::{Instant, Rate},
     wire::{
         ethernet,
@@ -37,6 +38,7 @@ struct Class<B> {
     rule: Option<Rule>,
     queue_by: QueueBy,
     per_receiver: bool,
+    weight: u32,
     limit: usize,
     /// The scheduler's index of this class's lane 0.
     first_lane: usize,
@@ -53,6 +55,7 @@ pub(crate) struct Pipeline<B> {
     /// The class of each of the scheduler's lanes.
     class_of_lane: Box<[u8]>,
     scheduler: Scheduler,
+    steering: Option<Box<Steering>>,
     hasher: Hasher,
     rng: fastrand::Rng,
     tally: Tally,
@@ -80,6 +83,7 @@ impl<B: Buffer> Pipeline<B> {
                 rule: class.rule.as_ref().map(|rule| Rule::new(rule, receivers)),
                 queue_by: class.queue_by,
                 per_receiver: class.per_receiver,
+                weight: class.weight.0,
                 limit,
                 first_lane,
                 queues: FlowQueues::new(limit + 1, flows, weights.len() - first_lane),
@@ -89,11 +93,13 @@ impl<B: Buffer> Pipeline<B> {
                 stats: ClassStats { name: class.name.to_string(), ..ClassStats::default() },
             });
         }
+        let hasher = Hasher::new([rng.u64(..), rng.u64(..)]);
         Self {
             classes: classes.into(),
             class_of_lane: class_of_lane.into(),
             scheduler: Scheduler::new(weights),
-            hasher: Hasher::new([rng.u64(..), rng.u64(..)]),
+            steering: spec.steering.map(|settings| Steering::new(&settings, hasher).into()),
+            hasher,
             rng,
             tally,
             capacity: Rate::MAX,
@@ -107,6 +113,14 @@ impl<B: Buffer> Pipeline<B> {
     #[inline]
     pub fn set_capacity(&mut self, capacity: Rate) {
         self.capacity = capacity;
+    }
+
+    /// Shows the pipeline a frame that has come from where it leads, whose window it may lower.
+    #[inline]
+    pub fn steer(&mut self, frame: &mut [u8], now: Instant) {
+        if let Some(steering) = &mut self.steering {
+            steering.on_return(frame, self.capacity, now);
+        }
     }
 
     #[inline]
@@ -147,6 +161,9 @@ impl<B: Buffer> Pipeline<B> {
             }
         }
 
+        if let Some(weight) = self.tally.weight(origin).filter(|_| class.per_receiver) {
+            self.scheduler.set_weight(class.first_lane + lane, weight * class.weight);
+        }
         if class.queues.is_lane_empty(lane) {
             self.scheduler.activate(class.first_lane + lane);
         }
@@ -176,24 +193,34 @@ impl<B: Buffer> Pipeline<B> {
             let (len, sojourn) = (taken.item.buffer.frame().len() as u32, now - taken.item.since);
             self.tally.subtract(taken.item.origin, len);
 
-            let verdict = class.marker.as_mut().map_or(Verdict::Pass, |marker| {
-                marker.on_departure(Departure {
+            // What a steered flow has queued is on its way down, and a drop would only slow its recovery.
+            let is_steered = self.steering.as_mut().is_some_and(|steering| {
+                steering.on_departure(
+                    taken.item.buffer.frame(),
+                    taken.item.since,
+                    self.capacity,
                     now,
-                    sojourn,
-                    backlog: bytes_before - u64::from(len),
-                    flow_backlog: taken.flow_bytes,
-                    flow: taken.flow_state,
-                    rng: &mut self.rng,
-                    frame: taken.item.buffer.frame_mut(),
-                    load: Load {
-                        capacity: self.capacity,
-                        share: class.share,
-                        arrived: class.stats.bytes + class.dropped_bytes + bytes_before,
-                        sent: class.stats.bytes,
-                        sent_by_all: self.sent_bytes,
-                    },
-                })
+                )
             });
+            let verdict =
+                class.marker.as_mut().filter(|_| !is_steered).map_or(Verdict::Pass, |marker| {
+                    marker.on_departure(Departure {
+                        now,
+                        sojourn,
+                        backlog: bytes_before - u64::from(len),
+                        flow_backlog: taken.flow_bytes,
+                        flow: taken.flow_state,
+                        rng: &mut self.rng,
+                        frame: taken.item.buffer.frame_mut(),
+                        load: Load {
+                            capacity: self.capacity,
+                            share: class.share,
+                            arrived: class.stats.bytes + class.dropped_bytes + bytes_before,
+                            sent: class.stats.bytes,
+                            sent_by_all: self.sent_bytes,
+                        },
+                    })
+                });
             let is_marked = verdict == Verdict::Mark && mark(taken.item.buffer.frame_mut());
             let is_sent = verdict == Verdict::Pass || is_marked;
             let charged = if is_sent { len } else { 0 };
@@ -230,6 +257,7 @@ impl<B: Buffer> Pipeline<B> {
             backlog_bytes: self.bytes(),
             delay_ms: self.delay.percentiles(),
             classes: self.classes.iter().map(class_stats).collect(),
+            steering: self.steering.as_ref().map(|steering| steering.stats()),
         }
     }
 }

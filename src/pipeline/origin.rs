@@ -41,24 +41,44 @@ impl Receivers<'_> {
     }
 }
 
-/// The bytes from each loop that wait in one worker's pipelines. Only that worker writes them,
-/// so plain loads and stores do, and any worker may read them.
+/// What pipelines and loops' receivers tell each other.
 #[derive(Clone)]
-pub(crate) struct Tally(Arc<[AtomicU32]>);
+pub(crate) struct Tally {
+    /// The bytes from each loop that wait in one worker's pipelines. Only that worker writes
+    /// them, so plain loads and stores do, and any worker may read them.
+    bytes: Arc<[AtomicU32]>,
+    /// Each loop's present weight. All workers' tallies share these.
+    weights: Arc<[AtomicU32]>,
+}
 
 impl Tally {
-    pub fn new(loops: usize) -> Self {
-        Self((0..loops).map(|_| AtomicU32::new(0)).collect())
+    /// A tally for each of `workers`.
+    pub fn for_workers(receivers: &Receivers, workers: usize) -> Vec<Self> {
+        let weights: Arc<[_]> = receivers.weights().map(AtomicU32::new).collect();
+        let zeros = || weights.iter().map(|_| AtomicU32::new(0)).collect();
+        (0..workers).map(|_| Self { bytes: zeros(), weights: Arc::clone(&weights) }).collect()
+    }
+
+    pub fn set_weight(&self, loop_index: usize, weight: u32) {
+        if self.weights[loop_index].load(Relaxed) != weight {
+            self.weights[loop_index].store(weight, Relaxed);
+        }
+    }
+
+    /// `None` for what came from no loop.
+    #[inline]
+    pub(super) fn weight(&self, origin: Origin) -> Option<u32> {
+        origin.loop_index().map(|index| self.weights[index].load(Relaxed))
     }
 
     pub fn bytes(&self, loop_index: usize) -> u64 {
-        self.0[loop_index].load(Relaxed).into()
+        self.bytes[loop_index].load(Relaxed).into()
     }
 
     #[inline]
     pub(super) fn add(&self, origin: Origin, bytes: u32) {
         if let Some(index) = origin.loop_index() {
-            self.0[index].store(self.0[index].load(Relaxed).wrapping_add(bytes), Relaxed);
+            self.bytes[index].store(self.bytes[index].load(Relaxed).wrapping_add(bytes), Relaxed);
         }
     }
 

@@ -5,7 +5,7 @@ use toml::Spanned;
 
 use super::classifier::Match;
 use crate::{
-    mark,
+    mark, steer,
     units::{Bounded, FormatVersion, Weight},
 };
 
@@ -14,6 +14,7 @@ use crate::{
 pub(crate) struct Spec {
     #[serde(default, rename = "version")]
     _version: FormatVersion,
+    pub steering: Option<steer::Settings>,
     #[serde(default)]
     pub class: Vec<Spanned<ClassSpec>>,
 }

@@ -9,8 +9,13 @@ const FQ_CODEL: &str = include_str!("../../pipelines/fq-codel.toml");
 const FIFO: &str = include_str!("../../pipelines/fifo.toml");
 
 fn pipeline_for(text: &str, receivers: Vec<(&str, u32)>) -> Pipeline<HeapBuffer> {
-    let (tally, rng) = (Tally::new(receivers.len()), fastrand::Rng::with_seed(1));
-    Pipeline::new(&toml::from_str(text).unwrap(), &Receivers(receivers), tally, rng)
+    let (receivers, rng) = (Receivers(receivers), fastrand::Rng::with_seed(1));
+    Pipeline::new(
+        &toml::from_str(text).unwrap(),
+        &receivers,
+        Tally::for_workers(&receivers, 1).remove(0),
+        rng,
+    )
 }
 
 fn pipeline(text: &str) -> Pipeline<HeapBuffer> {

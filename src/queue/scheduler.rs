@@ -9,9 +9,14 @@ use crate::heap::IndexedHeap;
 type VirtualTime = u128;
 
 struct Lane {
+    weight: u32,
     cost_per_byte: u64,
     /// When its next packet starts, or when its last one finished.
     time: VirtualTime,
+}
+
+fn cost_per_byte(weight: u32) -> u64 {
+    (1 << 48) / u64::from(weight.max(1))
 }
 
 pub(crate) struct Scheduler {
@@ -22,11 +27,20 @@ pub(crate) struct Scheduler {
 }
 
 impl Scheduler {
-    /// A scheduler with one lane for each weight. Weights must not be zero.
+    /// A scheduler with one lane for each weight.
     pub fn new(weights: impl IntoIterator<Item = u32>) -> Self {
-        let lane = |weight| Lane { cost_per_byte: (1 << 48) / u64::from(weight), time: 0 };
+        let lane = |weight| Lane { weight, cost_per_byte: cost_per_byte(weight), time: 0 };
         let lanes: Box<[Lane]> = weights.into_iter().map(lane).collect();
         Self { backlogged: IndexedHeap::new(lanes.len()), lanes, now: 0 }
+    }
+
+    /// Changes the weight of `lane`, from its next packet on.
+    #[inline]
+    pub fn set_weight(&mut self, lane: usize, weight: u32) {
+        let lane = &mut self.lanes[lane];
+        if lane.weight != weight {
+            (lane.weight, lane.cost_per_byte) = (weight, cost_per_byte(weight));
+        }
     }
 
     /// Notes that `lane` is no longer empty. It saved no credit while it was.
@@ -51,7 +65,7 @@ impl Scheduler {
     /// Notes that `lane` sent `bytes`, and whether that left it empty.
     #[inline]
     pub fn charge(&mut self, lane: usize, bytes: u32, is_empty: bool) {
-        let Lane { cost_per_byte, time } = &mut self.lanes[lane];
+        let Lane { cost_per_byte, time, .. } = &mut self.lanes[lane];
         self.now = *time;
         *time += VirtualTime::from(*cost_per_byte) * VirtualTime::from(bytes);
         if is_empty {

@@ -31,6 +31,11 @@ impl VirtualQueue {
         self.probability = self.backlog as f64 / max_th.max(1) as f64;
     }
 
+    /// Marks with a `probability` that was worked out, and keeps no backlog.
+    pub fn hold_at(&mut self, probability: f64) {
+        (self.backlog, self.probability) = (0, probability);
+    }
+
     pub fn backlog(&self) -> u64 {
         self.backlog
     }

@@ -6,7 +6,8 @@ use super::{
     Own, RESOLVER_WORKER, Router, Shared,
     errors::ErrorBudget,
     handoff::{INBOX_BURSTS, Inbox, Outgoing},
-    loops::{LoopEnds, LoopIndex, LoopPlan},
+    loop_index::LoopIndex,
+    loops::{LoopEnds, LoopPlan, Peer},
     port::{Egress, OUTBOX_LIMIT, Port, URGENT_LIMIT},
     transit::Caches,
 };
@@ -72,6 +73,15 @@ impl<B: Buffer> Router<B> {
     }
 }
 
+fn receivers(config: &Config) -> Receivers<'_> {
+    let weight = |looped: &config::Loop| looped.settings.weighting.in_scheduler(1);
+    Receivers(config.loops.iter().map(|looped| (&*looped.name, weight(looped))).collect())
+}
+
+fn steers(port: &config::Port) -> bool {
+    port.egress.as_ref().is_some_and(|egress| egress.pipeline.steering.is_some())
+}
+
 impl<B> Shared<B> {
     fn new(config: &Config, placement: &Placement, rng: &mut fastrand::Rng) -> Self {
         let ports = || config.ports.iter().zip(&placement.ports);
@@ -93,8 +103,7 @@ impl<B> Shared<B> {
             .collect();
         let plan = |looped: &config::Loop| LoopPlan {
             name: looped.name.clone(),
-            tunnel: looped.tunnel,
-            hop: routing.lookup(looped.tunnel.peer),
+            tunnel: looped.tunnel.clone(),
             port: looped.port,
             mtu: looped.mtu,
             owner: owner(looped.port.into()),
@@ -108,9 +117,10 @@ impl<B> Shared<B> {
         Self {
             port_names: config.ports.iter().map(|port| port.name.clone()).collect(),
             port_owners,
-            loop_index: LoopIndex::new(&loops),
+            port_steers: config.ports.iter().map(steers).collect(),
+            loop_index: LoopIndex::new(&config.loops),
             exits: overheads.chain(loops.iter().map(|_| 0)).map(Exit::new).collect(),
-            tallies: (0..placement.workers).map(|_| Tally::new(loops.len())).collect(),
+            tallies: Tally::for_workers(&receivers(config), placement.workers),
             inboxes: (0..placement.workers).map(|_| Inbox::new(inbox_bursts)).collect(),
             loops,
             routing,
@@ -120,8 +130,7 @@ impl<B> Shared<B> {
 
 impl<B: Buffer> Own<B> {
     fn new(config: &Config, shared: &Shared<B>, worker: usize, rng: &mut fastrand::Rng) -> Self {
-        let receivers =
-            Receivers(config.loops.iter().map(|looped| (&*looped.name, looped.weight)).collect());
+        let receivers = receivers(config);
         let pipeline =
             |spec, rng| Pipeline::new(spec, &receivers, shared.tallies[worker].clone(), rng);
 
@@ -142,9 +151,20 @@ impl<B: Buffer> Own<B> {
                 (plan.owner == worker).then(|| {
                     loop_timers.set(index, Instant::START);
                     let queue = pipeline(&looped.pipeline, rng.fork());
+                    let (exits, tunnel) =
+                        ([looped.port.into(), shared.exit_of_loop(index)], &looped.tunnel);
                     Box::new(LoopEnds {
-                        sender: Sender::new(looped.sender, looped.tunnel, queue, rng),
-                        receiver: Receiver::new(looped.weight, rng.fork()),
+                        sender: Sender::new(
+                            looped.settings,
+                            exits,
+                            tunnel.overhead(),
+                            queue,
+                            rng.fork(),
+                        ),
+                        receiver: Receiver::new(looped.settings, rng.fork()),
+                        peer: looped.peer.and_then(|peer| {
+                            Peer::at((peer, tunnel.udp_port).into(), &shared.routing)
+                        }),
                     })
                 })
             });

@@ -19,6 +19,10 @@ const BURSTS_PER_POLL: usize = 4;
 /// A step that only one worker can take.
 #[derive(Clone, Copy)]
 pub(super) enum Task {
+    /// Take a frame that arrived on a port whose pipeline steers hosts.
+    Steer {
+        port: u16,
+    },
     Transmit {
         port: u16,
         origin: Origin,
@@ -71,7 +75,7 @@ impl Task {
     #[inline(always)]
     fn place<B>(self, shared: &Shared<B>) -> (Option<usize>, u16) {
         match self {
-            Self::Transmit { port, .. } | Self::Expedite { port } => {
+            Self::Steer { port } | Self::Transmit { port, .. } | Self::Expedite { port } => {
                 (shared.port_owners[usize::from(port)], port)
             }
             Self::Discover { port }
@@ -102,6 +106,7 @@ impl<I: Io> Pass<'_, I> {
     #[inline(always)]
     fn perform(&mut self, task: Task, frame: I::Buffer) {
         match task {
+            Task::Steer { port } => self.steer(frame, port),
             Task::Transmit { port, origin } => {
                 self.own.ports[usize::from(port)].push(frame, origin, self.now)
             }

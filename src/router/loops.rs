@@ -1,16 +1,16 @@
-//! The router's side of LGCC loops: finding a message's loop, and running its two ends.
+//! The router's side of LGCC loops: what goes into them, what comes out, and running their ends.
 
-use std::net::IpAddr;
+use std::net::SocketAddr;
 
 use super::{Ingress, Pass, handoff::Task, receive::admit};
 use crate::{
     chain::{Datagram, Receiver, Sender, Tunnel},
     io::{BURST, Buffer, Io},
     pipeline::Origin,
-    route::NextHop,
+    route::{NextHop, RoutingTable},
     stats::{DropReason, LoopStats},
     units::Instant,
-    wire::{View, ip::Packet, lgcc::Message},
+    wire::{View, ip::Packet, lgcc::Message, tcp},
 };
 
 /// The most loops that are served in one poll.
@@ -20,39 +20,26 @@ const LOOPS_PER_POLL: usize = 16;
 pub(super) struct LoopPlan {
     pub name: String,
     pub tunnel: Tunnel,
-    /// The way to the peer, and the port that it starts on.
-    pub hop: NextHop,
+    /// The port by which the peer is reached.
     pub port: u16,
     /// The largest inner packet.
     pub mtu: u16,
     pub owner: usize,
 }
 
-/// Finds loops by peer, UDP port and identifier.
-pub(super) struct LoopIndex {
-    sorted: Vec<((IpAddr, u16, u16), u16)>,
-    udp_ports: Vec<u16>,
+/// Where a loop's messages go, and the way there.
+#[derive(Clone, Copy)]
+pub(super) struct Peer {
+    address: SocketAddr,
+    hop: NextHop,
 }
 
-impl LoopIndex {
-    pub fn new(plans: &[LoopPlan]) -> Self {
-        let key = |plan: &LoopPlan| (plan.tunnel.peer, plan.tunnel.udp_port, plan.tunnel.id);
-        let mut sorted: Vec<_> = plans.iter().map(key).zip(0..).collect();
-        let mut udp_ports: Vec<_> = plans.iter().map(|plan| plan.tunnel.udp_port).collect();
-        sorted.sort_unstable();
-        udp_ports.sort_unstable();
-        udp_ports.dedup();
-        Self { sorted, udp_ports }
-    }
-
-    pub fn listens_on(&self, udp_port: u16) -> bool {
-        self.udp_ports.binary_search(&udp_port).is_ok()
-    }
-
-    fn find(&self, peer: IpAddr, udp_port: u16, id: u16) -> Option<u16> {
-        let place =
-            self.sorted.binary_search_by_key(&(peer, udp_port, id), |&(key, _)| key).ok()?;
-        Some(self.sorted[place].1)
+impl Peer {
+    /// `None` unless a port leads to `address`.
+    pub fn at(address: SocketAddr, routing: &RoutingTable) -> Option<Self> {
+        let hop = routing.lookup(address.ip());
+        matches!(hop, NextHop::Gateway { .. } | NextHop::OnLink { .. })
+            .then_some(Self { address, hop })
     }
 }
 
@@ -60,6 +47,8 @@ impl LoopIndex {
 pub(super) struct LoopEnds<B> {
     pub sender: Sender<B>,
     pub receiver: Receiver,
+    /// `None` until a peer that dials in has done so.
+    pub peer: Option<Peer>,
 }
 
 impl<B: Buffer> LoopEnds<B> {
@@ -69,6 +58,7 @@ impl<B: Buffer> LoopEnds<B> {
 
     pub fn stats(&self, now: Instant) -> LoopStats {
         LoopStats {
+            peer: self.peer.map(|peer| peer.address),
             sender: self.sender.stats(now),
             receiver: self.receiver.stats(),
             queue: self.sender.pipeline.stats(),
@@ -89,8 +79,9 @@ impl<I: Io> Pass<'_, I> {
     }
 
     #[inline(never)]
-    pub(super) fn enter_loop(&mut self, frame: I::Buffer, index: u16, origin: Origin) {
+    pub(super) fn enter_loop(&mut self, mut frame: I::Buffer, index: u16, origin: Origin) {
         let now = self.now;
+        tcp::clamp_mss(frame.frame_mut(), self.shared.loops[usize::from(index)].mtu);
         if let Some(ends) = self.wake_loop(index) {
             ends.sender.enqueue(frame, origin, now);
         }
@@ -99,8 +90,11 @@ impl<I: Io> Pass<'_, I> {
     /// Sends a UDP packet that arrived on `port` for a loop's `udp_port` to that loop's owner.
     pub(super) fn receive_loop_message(&mut self, frame: I::Buffer, udp_port: u16, port: u16) {
         let index = Packet::of_frame(frame.frame()).and_then(|packet| {
-            let id = Datagram::loop_id(&packet)?;
-            self.shared.loop_index.find(packet.envelope.source, udp_port, id)
+            self.shared.loop_index.find(
+                packet.envelope.source,
+                udp_port,
+                Datagram::loop_id(&packet)?,
+            )
         });
         match index {
             Some(index) => self.dispatch(Task::LeaveLoop { index, port }, frame),
@@ -109,30 +103,68 @@ impl<I: Io> Pass<'_, I> {
     }
 
     #[inline(never)]
-    pub(super) fn leave_loop(&mut self, mut frame: I::Buffer, index: u16, port: u16) {
-        let (now, shared) = (self.now, self.shared);
-        let datagram = Packet::of_frame(frame.frame()).as_ref().and_then(Datagram::parse);
-        let (Some(datagram), Some(ends)) = (datagram, self.wake_loop(index)) else {
-            return self.discard(frame, port, DropReason::Malformed);
-        };
-        let accepted = match datagram.message {
-            Message::Feedback(report) => ends.sender.on_feedback(report, now),
-            Message::Data(header) | Message::Probe(header) => ends.receiver.on_header(header, now),
-        };
-        match (accepted, datagram.message) {
-            (Err(reason), _) => return self.discard(frame, port, reason),
-            (Ok(()), Message::Data(_)) => datagram.unwrap(&mut frame),
-            (Ok(()), _) => return self.consume(frame),
+    pub(super) fn leave_loop(&mut self, frame: I::Buffer, index: u16, port: u16) {
+        let tunnel = &self.shared.loops[usize::from(index)].tunnel;
+        let opened = Packet::of_frame(frame.frame())
+            .ok_or(DropReason::Malformed)
+            .and_then(|packet| tunnel.open(&packet));
+        match opened.and_then(|datagram| self.on_message(&datagram, index).map(|()| datagram)) {
+            Ok(datagram @ Datagram { message: Message::Data(_), .. }) => {
+                self.unwrap(frame, &datagram, index, port)
+            }
+            Ok(_) => self.consume(frame),
+            Err(reason) => self.discard(frame, port, reason),
         }
+    }
 
+    #[inline]
+    fn on_message(&mut self, datagram: &Datagram, index: u16) -> Result<(), DropReason> {
+        let (now, shared) = (self.now, self.shared);
+        let plan = &shared.loops[usize::from(index)];
+        let ends = self.wake_loop(index).ok_or(DropReason::UnknownLoop)?;
+        match &datagram.message {
+            Message::Data(header) | Message::Probe(header) => {
+                // Only a fresh and authentic message can show where the peer now is.
+                let is_newest = ends.receiver.on_header(*header, now)?;
+                if is_newest
+                    && plan.tunnel.key.is_some()
+                    && ends.peer.is_none_or(|peer| peer.address != datagram.source)
+                {
+                    ends.peer = Peer::at(datagram.source, &shared.routing).or(ends.peer);
+                }
+                Ok(())
+            }
+            Message::Feedback(report) => ends.sender.on_feedback(*report, &shared.exits, now),
+            Message::Welcome(welcome) => ends.sender.on_welcome(welcome, now),
+            Message::Hello(hello) if ends.sender.has_sent(hello) => {
+                Err(DropReason::StaleLoopMessage)
+            }
+            Message::Hello(hello) => {
+                let (welcome, asker) =
+                    (ends.receiver.welcome(hello), Peer::at(datagram.source, &shared.routing));
+                self.send_message(plan, welcome, asker.ok_or(DropReason::NoRoute)?);
+                Ok(())
+            }
+        }
+    }
+
+    /// Forwards the packet in an accepted data message.
+    #[inline]
+    fn unwrap(&mut self, mut frame: I::Buffer, datagram: &Datagram, index: u16, port: u16) {
+        let shared = self.shared;
+        datagram.unwrap(&mut frame);
         let len = frame.frame().len() as u32;
         let hop = admit(&mut frame).map(|destination| shared.routing.lookup(destination));
         let exit = match hop {
             Ok(NextHop::Gateway { port, .. } | NextHop::OnLink { port }) => Some(port.into()),
-            Ok(NextHop::Loop(next)) => Some(shared.port_names.len() + usize::from(next)),
+            Ok(NextHop::Loop(next)) => Some(shared.exit_of_loop(next.into())),
             _ => None,
         };
-        ends.receiver.on_packet(len, datagram.is_marked, exit);
+        if let Some(ends) = &mut self.own.loops[usize::from(index)] {
+            ends.receiver.on_packet(len, datagram.is_marked, exit);
+            ends.sender.pipeline.steer(frame.frame_mut(), self.now);
+        }
+        tcp::clamp_mss(frame.frame_mut(), shared.loops[usize::from(index)].mtu);
         match hop {
             Ok(hop) => self.forward(frame, hop, Ingress { port, origin: Origin::of_loop(index) }),
             Err(reason) => self.discard(frame, port, reason),
@@ -158,46 +190,65 @@ impl<I: Io> Pass<'_, I> {
         let (now, shared) = (self.now, self.shared);
         let plan = &shared.loops[index];
         let ends = self.own.loops[index].as_deref_mut()?;
-        ends.sender.refresh(&shared.exits[usize::from(plan.port)], now);
-        shared.exits[shared.port_names.len() + index].publish(ends.sender.rate());
+        let peer = ends.peer?;
+        ends.sender.refresh(&shared.exits, now);
 
-        let backlog = shared.tallies.iter().map(|tally| tally.bytes(index)).sum();
-        if let Some(report) = ends.receiver.poll(&shared.exits, backlog, now)
-            && let Some(mut frame) = self.generate_message(plan, report)
-        {
-            match self.link_address(plan.hop, frame.frame()) {
-                Some((port, mac)) => {
-                    self.address(&mut frame, port, mac);
-                    self.dispatch(Task::Expedite { port }, frame);
-                }
-                None => self.send(frame, plan.hop, Origin::NO_LOOP),
-            }
+        let backlog = || shared.tallies.iter().map(|tally| tally.bytes(index)).sum();
+        let (report, hello) =
+            (ends.receiver.poll(&shared.exits, backlog, now), ends.sender.next_hello(now));
+        if let Some(report) = report {
+            shared.tallies[0].set_weight(index, ends.receiver.weight());
+            self.send_report(plan, report, peer);
         }
-
+        if let Some(hello) = hello {
+            self.send_message(plan, hello, peer);
+        }
         for _ in 0..BURST {
             let Some((mut frame, header)) = self.own.loops[index].as_mut()?.sender.next_packet(now)
             else {
                 break;
             };
-            match plan.tunnel.wrap(&mut frame, header) {
-                Some(()) => self.send(frame, plan.hop, Origin::NO_LOOP),
+            match plan.tunnel.wrap(&mut frame, header, peer.address) {
+                Some(()) => self.send(frame, peer.hop, Origin::NO_LOOP),
                 None => self.discard(frame, plan.port, DropReason::NoBuffer),
             }
         }
         // A probe reports what was sent before it, so it must not overtake data.
-        if let Some(probe) = self.own.loops[index].as_mut()?.sender.next_probe(now)
-            && let Some(frame) = self.generate_message(plan, probe)
-        {
-            self.send(frame, plan.hop, Origin::NO_LOOP);
+        if let Some(probe) = self.own.loops[index].as_mut()?.sender.next_probe(now) {
+            self.send_message(plan, probe, peer);
         }
 
         let ends = self.own.loops[index].as_mut()?;
         Some(ends.sender.rest(now).min(ends.receiver.deadline()))
     }
 
-    fn generate_message<M: View>(&mut self, plan: &LoopPlan, message: M) -> Option<I::Buffer> {
-        self.generate(plan.port, plan.tunnel.frame_len::<M>(), |frame| {
-            plan.tunnel.emit_frame(message, frame)
+    fn send_message(&mut self, plan: &LoopPlan, message: impl View, peer: Peer) {
+        if let Some(frame) = self.generate_message(plan, message, peer) {
+            self.send(frame, peer.hop, Origin::NO_LOOP);
+        }
+    }
+
+    /// A report goes ahead of the port's queue, or the round trip would include that.
+    fn send_report(&mut self, plan: &LoopPlan, report: impl View, peer: Peer) {
+        let Some(mut frame) = self.generate_message(plan, report, peer) else { return };
+        match self.link_address(peer.hop, frame.frame()) {
+            Some((port, mac)) => {
+                self.address(&mut frame, port, mac);
+                self.dispatch(Task::Expedite { port }, frame);
+            }
+            None => self.send(frame, peer.hop, Origin::NO_LOOP),
+        }
+    }
+
+    fn generate_message<M: View>(
+        &mut self,
+        plan: &LoopPlan,
+        message: M,
+        peer: Peer,
+    ) -> Option<I::Buffer> {
+        let tunnel = &plan.tunnel;
+        self.generate(plan.port, tunnel.frame_len::<M>(), |frame| {
+            tunnel.emit_frame(message, peer.address, frame)
         })
     }
 }

@@ -14,6 +14,7 @@ mod errors;
 mod forward;
 mod handoff;
 mod local;
+mod loop_index;
 mod loops;
 mod port;
 mod receive;
@@ -28,7 +29,8 @@ use std::sync::Arc;
 use self::{
     errors::ErrorBudget,
     handoff::{Inbox, Outgoing},
-    loops::{LoopEnds, LoopIndex, LoopPlan},
+    loop_index::LoopIndex,
+    loops::{LoopEnds, LoopPlan},
     port::Port,
     transit::Caches,
 };
@@ -57,6 +59,8 @@ struct Shared<B> {
     port_names: Vec<String>,
     /// For each port, the only worker that sends on it; `None` where every worker does.
     port_owners: Vec<Option<usize>>,
+    /// For each port, whether its pipeline steers hosts, and so must see what arrives.
+    port_steers: Vec<bool>,
     loops: Vec<LoopPlan>,
     loop_index: LoopIndex,
     /// The ports, then the loops' senders.
@@ -64,6 +68,12 @@ struct Shared<B> {
     /// One for each worker.
     tallies: Vec<Tally>,
     inboxes: Vec<Inbox<B>>,
+}
+
+impl<B> Shared<B> {
+    fn exit_of_loop(&self, index: usize) -> usize {
+        self.port_names.len() + index
+    }
 }
 
 /// What only one worker touches.

@@ -34,7 +34,7 @@ pub(super) struct Port<B> {
 /// The queueing of a port, on the worker that owns it.
 pub(super) struct Egress<B> {
     pub shaper: Shaper,
-    pipeline: Pipeline<B>,
+    pub pipeline: Pipeline<B>,
     urgent: VecDeque<B>,
     emulator: Option<Emulator<B>>,
 }
@@ -195,7 +195,7 @@ impl<I: Io> Pass<'_, I> {
         for (port, exit) in self.own.ports.iter_mut().zip(&self.shared.exits) {
             if let Some(egress) = port.egress() {
                 egress.shaper.advance(self.now);
-                exit.publish(egress.shaper.capacity());
+                exit.publish(egress.shaper.capacity(), 0);
             }
         }
     }

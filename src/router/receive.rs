@@ -33,6 +33,9 @@ impl<I: Io> Pass<'_, I> {
     pub(super) fn receive(&mut self, port: usize, frames: &mut Vec<I::Buffer>) {
         let from = Ingress { port: port as u16, origin: Origin::NO_LOOP };
         self.own.ports[port].counters.rx_packets += frames.len() as u64;
+        if self.shared.port_steers[port] && !self.steer_all(port, frames) {
+            return;
+        }
         while let Some(first) = frames.first() {
             self.own.caches.refresh(&self.shared.routing);
             let first_len = first.frame().len();
@@ -45,14 +48,36 @@ impl<I: Io> Pass<'_, I> {
             };
             if count == 0 {
                 bytes = first_len;
-                self.receive_unusual(frames.remove(0), from);
+                self.receive_one(frames.remove(0), from);
             }
             self.own.ports[port].counters.rx_bytes += bytes as u64;
         }
     }
 
-    #[cold]
-    fn receive_unusual(&mut self, mut frame: I::Buffer, from: Ingress) {
+    /// Lets the port's pipeline see `frames`. Returns false if they went to its owner for that.
+    fn steer_all(&mut self, port: usize, frames: &mut Vec<I::Buffer>) -> bool {
+        if let Some(egress) = self.own.ports[port].egress() {
+            frames.iter_mut().for_each(|frame| egress.pipeline.steer(frame.frame_mut(), self.now));
+            return true;
+        }
+        for frame in frames.drain(..) {
+            self.own.ports[port].counters.rx_bytes += frame.frame().len() as u64;
+            self.dispatch(Task::Steer { port: port as u16 }, frame);
+        }
+        false
+    }
+
+    /// Takes a frame that another worker received on `port`.
+    #[inline(never)]
+    pub(super) fn steer(&mut self, mut frame: I::Buffer, port: u16) {
+        if let Some(egress) = self.own.ports[usize::from(port)].egress() {
+            egress.pipeline.steer(frame.frame_mut(), self.now);
+        }
+        self.receive_one(frame, Ingress { port, origin: Origin::NO_LOOP });
+    }
+
+    #[inline(never)]
+    fn receive_one(&mut self, mut frame: I::Buffer, from: Ingress) {
         let (routing, port) = (&self.shared.routing, from.port);
         let Some((&link, _)) = ethernet::Header::split(frame.frame()) else {
             return self.discard(frame, port, DropReason::Malformed);

@@ -39,6 +39,8 @@ reasons! {
     NoBuffer,
     UnknownLoop,
     StaleLoopMessage,
+    Unauthenticated,
+    Duplicate,
 }
 
 /// A count for each reason. In JSON, reasons that never occurred are left out.

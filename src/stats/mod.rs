@@ -6,7 +6,7 @@ mod drops;
 pub(crate) use delay::{DelayHistogram, Percentiles};
 pub(crate) use drops::{DropReason, Drops};
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, net::SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -47,6 +47,7 @@ pub(crate) struct QueueStats {
     /// Over all packets since the start.
     pub delay_ms: Percentiles,
     pub classes: Vec<ClassStats>,
+    pub steering: Option<SteeringStats>,
 }
 
 impl QueueStats {
@@ -66,9 +67,21 @@ pub(crate) struct ClassStats {
     pub backlog_bytes: u64,
 }
 
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct SteeringStats {
+    pub connections: u64,
+    /// SYNs for which the table had no room.
+    pub table_full: u64,
+    pub windows_lowered: u64,
+    /// TCP packets whose sender the window had under control, and TCP data whose sender it had not.
+    pub steered_packets: u64,
+    pub unsteered_packets: u64,
+}
+
 /// Both directions between this router and one peer.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct LoopStats {
+    pub peer: Option<SocketAddr>,
     pub sender: SenderStats,
     pub receiver: ReceiverStats,
     pub queue: QueueStats,
@@ -82,6 +95,8 @@ pub(crate) struct SenderStats {
     pub rate_bps: u64,
     /// What the peer last said it can pass on, if it knows a limit.
     pub echoed_rate_bps: Option<u64>,
+    /// The capacity that `auto` has found.
+    pub estimated_rate_bps: Option<u64>,
     pub mark_fraction: f64,
     pub min_rtt_ms: Option<f64>,
     pub in_flight_bytes: u64,
@@ -101,6 +116,8 @@ pub(crate) struct ReceiverStats {
     pub virtual_queue_bytes: u64,
     /// The sender's estimate of how many flows it carries.
     pub flows: u64,
+    /// The part of its exit that the loop may use.
+    pub share: f64,
 }
 
 impl Stats {

@@ -30,6 +30,13 @@ impl Flow {
         traffic_class: 0,
     };
 
+    /// The flow that answers this one.
+    #[inline]
+    pub fn reversed(self) -> Self {
+        let ports = self.ports.map(|[source, destination]| [destination, source]);
+        Self { source: self.destination, destination: self.source, ports, ..self }
+    }
+
     #[inline]
     pub fn of_frame(frame: &[u8]) -> Self {
         let Some(Packet { envelope, part, payload, .. }) = Packet::of_frame(frame) else {

@@ -1,6 +1,6 @@
 //! The messages of an LGCC loop, which travel in UDP. `docs/loop-protocol.md` specifies them.
 
-use zerocopy::network_endian::{U16, U32, U64};
+use zerocopy::network_endian::{F32, U16, U32, U64};
 
 use super::{View, header};
 use crate::units::{Duration, Instant};
@@ -10,9 +10,16 @@ pub(crate) const DEFAULT_UDP_PORT: u16 = 7467;
 
 /// A [`Data`] header followed by an IP packet.
 pub(crate) const DATA: u8 = 0;
-/// A [`Data`] header alone. It asks for feedback while no packet can be sent.
+/// A [`Data`] header alone. It asks for feedback while no packet is sent.
 pub(crate) const PROBE: u8 = 1;
 pub(crate) const FEEDBACK: u8 = 2;
+/// A sender's [`Greeting`], which asks for a session, and the receiver's, which offers one.
+pub(crate) const HELLO: u8 = 3;
+pub(crate) const WELCOME: u8 = 4;
+
+/// Set in the kind of a message whose header is followed by a tag.
+pub(crate) const TAGGED: u8 = 0x80;
+pub(crate) const TAG_LEN: usize = 16;
 
 /// The unit of [`Data::report_gap`].
 pub(crate) const GAP_UNIT: Duration = Duration::from_micros(10);
@@ -23,15 +30,23 @@ header! {
         pub version: u8,
         pub kind: u8,
         pub loop_id: U16,
-        /// Drawn by the loop's sender when it starts, so that a restart can be told.
-        pub epoch: U32,
+        /// Drawn by the loop's receiver. Sequence numbers and counts belong to one session.
+        pub session: U32,
+    }
+}
+
+header! {
+    pub(crate) struct Greeting {
+        pub preamble: Preamble,
+        /// Drawn by the sender, and repeated by the receiver.
+        pub nonce: U64,
     }
 }
 
 header! {
     pub(crate) struct Data {
         pub preamble: Preamble,
-        /// The number of data packets sent so far, with this one.
+        /// Counts data messages and probes.
         pub sequence: U32,
         /// The number of inner frame bytes sent so far, with this packet's.
         pub offset: U32,
@@ -40,6 +55,8 @@ header! {
         pub flows: U16,
         /// The time that the sender wants between two reports.
         pub report_gap: U16,
+        /// The sum of the prices of the ports so far, in seconds per gigabit.
+        pub cost: F32,
     }
 }
 
@@ -47,8 +64,6 @@ header! {
     /// A receiver's report. Its counts are cumulative, so a lost report costs nothing.
     pub(crate) struct Feedback {
         pub preamble: Preamble,
-        /// Changes whenever the receiver's counts start again from zero.
-        pub receiver_epoch: U32,
         pub report: U32,
         /// The offset and the timestamp of the newest message that arrived.
         pub offset: U32,
@@ -58,17 +73,21 @@ header! {
         pub reported: U32,
         pub bytes: U32,
         pub packets: U32,
-        /// Packets marked on the path or by the receiver's virtual queue.
+        /// Packets marked on the path or by the receiver.
         pub marked: U32,
         pub lost: U32,
-        /// In bit/s, how fast the receiver can pass data on.
+        /// The loop's bytes that wait in the receiver's router and further down the chain.
+        pub backlog: U32,
+        /// In bit/s, how fast the receiver can pass this loop's data on.
         pub rate: U64,
     }
 }
 
 impl Preamble {
-    pub fn new(kind: u8, loop_id: u16, epoch: u32) -> Self {
-        Self { version: VERSION, kind, loop_id: loop_id.into(), epoch: epoch.into() }
+    /// The start of a message of `kind`. The tunnel fills in the loop's identifier.
+    #[inline]
+    pub fn new(kind: u8, session: u32) -> Self {
+        Self { version: VERSION, kind, loop_id: 0.into(), session: session.into() }
     }
 }
 
@@ -77,16 +96,28 @@ pub(crate) enum Message {
     Data(Data),
     Probe(Data),
     Feedback(Feedback),
+    Hello(Greeting),
+    Welcome(Greeting),
 }
 
 impl Message {
+    /// The message's header, and what follows it.
     #[inline]
-    pub fn parse(udp_payload: &[u8]) -> Option<Self> {
-        let (preamble, _) = Preamble::split(udp_payload)?;
-        match (preamble.version, preamble.kind) {
-            (VERSION, DATA) => Some(Self::Data(*Data::split(udp_payload)?.0)),
-            (VERSION, PROBE) => Some(Self::Probe(*Data::split(udp_payload)?.0)),
-            (VERSION, FEEDBACK) => Some(Self::Feedback(*Feedback::split(udp_payload)?.0)),
+    pub fn parse(udp_payload: &[u8]) -> Option<(Self, &[u8])> {
+        fn read<H: View + Copy>(
+            bytes: &[u8],
+            message: impl Fn(H) -> Message,
+        ) -> Option<(Message, &[u8])> {
+            H::split(bytes).map(|(header, rest)| (message(*header), rest))
+        }
+        let (preamble, _) =
+            Preamble::split(udp_payload).filter(|(preamble, _)| preamble.version == VERSION)?;
+        match preamble.kind & !TAGGED {
+            DATA => read(udp_payload, Self::Data),
+            PROBE => read(udp_payload, Self::Probe),
+            FEEDBACK => read(udp_payload, Self::Feedback),
+            HELLO => read(udp_payload, Self::Hello),
+            WELCOME => read(udp_payload, Self::Welcome),
             _ => None,
         }
     }
@@ -96,10 +127,4 @@ impl Message {
 #[inline]
 pub(crate) fn timestamp(now: Instant) -> u32 {
     (now - Instant::START).as_micros() as u32
-}
-
-/// How far the wrapping counter `later` is ahead of `earlier`; `None` if it is behind.
-#[inline]
-pub(crate) fn ahead(later: u32, earlier: u32) -> Option<u32> {
-    Some(later.wrapping_sub(earlier)).filter(|&distance| distance < 1 << 31)
 }

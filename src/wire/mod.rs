@@ -59,3 +59,9 @@ macro_rules! header {
     };
 }
 use header;
+
+/// How far the wrapping counter `later` is ahead of `earlier`; `None` if it is behind (RFC 1982).
+#[inline]
+pub(crate) fn ahead(later: u32, earlier: u32) -> Option<u32> {
+    Some(later.wrapping_sub(earlier)).filter(|&distance| distance < 1 << 31)
+}

@@ -1,14 +1,30 @@
-//! TCP (RFC 9293).
+//! TCP (RFC 9293), with the options of RFC 7323.
 
 use zerocopy::network_endian::{U16, U32};
 
-use super::header;
+use super::{
+    View, checksum, ethernet, header,
+    ip::{self, Envelope, Packet, Part},
+};
 
 pub(crate) const CHECKSUM_OFFSET: usize = 16;
 
 pub(crate) const FIN: u8 = 0x01;
+pub(crate) const SYN: u8 = 0x02;
+pub(crate) const RST: u8 = 0x04;
 pub(crate) const PSH: u8 = 0x08;
+pub(crate) const ACK: u8 = 0x10;
 pub(crate) const CWR: u8 = 0x80;
+
+const END_OF_OPTIONS: u8 = 0;
+const NO_OPERATION: u8 = 1;
+const MSS: u8 = 2;
+const WINDOW_SCALE: u8 = 3;
+const TIMESTAMPS: u8 = 8;
+const MD5_SIGNATURE: u8 = 19;
+const AUTHENTICATION: u8 = 29;
+/// A larger shift is taken as this (RFC 7323, section 2.3).
+const MAX_SHIFT: u8 = 14;
 
 header! {
     pub(crate) struct Header {
@@ -26,7 +42,152 @@ header! {
 
 impl Header {
     /// The length with options.
+    #[inline]
     pub fn header_len(&self) -> usize {
         usize::from(self.data_offset >> 4) * 4
+    }
+
+    /// Whether any of `flags` is set.
+    #[inline]
+    pub fn has(&self, flags: u8) -> bool {
+        self.flags & flags != 0
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Options {
+    /// The value, and its offset among the options.
+    mss: Option<(u16, usize)>,
+    pub window_shift: Option<u8>,
+    /// TSval and TSecr.
+    pub timestamps: Option<[u32; 2]>,
+    /// Whether a signature covers the header, so that no router may edit it.
+    pub is_signed: bool,
+}
+
+impl Options {
+    #[inline]
+    fn parse(bytes: &[u8]) -> Self {
+        let (mut options, mut rest) = (Self::default(), bytes);
+        while let [kind, ref following @ ..] = *rest {
+            let len = match (kind, following) {
+                (NO_OPERATION, _) => 1,
+                (END_OF_OPTIONS, _) | (_, [] | [0 | 1, ..]) => break,
+                (_, [len, ..]) => usize::from(*len),
+            };
+            let Some((option, others)) = rest.split_at_checked(len) else { break };
+            match *option {
+                [TIMESTAMPS, _, a, b, c, d, e, f, g, h] => {
+                    options.timestamps = Some([[a, b, c, d], [e, f, g, h]].map(u32::from_be_bytes));
+                }
+                [MSS, _, a, b] => {
+                    options.mss = Some((u16::from_be_bytes([a, b]), bytes.len() - rest.len() + 2))
+                }
+                [WINDOW_SCALE, _, shift] => options.window_shift = Some(shift.min(MAX_SHIFT)),
+                [MD5_SIGNATURE | AUTHENTICATION, ..] => options.is_signed = true,
+                _ => {}
+            }
+            rest = others;
+        }
+        options
+    }
+}
+
+/// A copy of what the TCP segment in a frame says.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Segment {
+    pub envelope: Envelope,
+    pub header: Header,
+    pub options: Options,
+    pub data_len: usize,
+    /// The header's offset in the frame.
+    start: usize,
+}
+
+impl Segment {
+    #[inline]
+    pub fn of_frame(frame: &[u8]) -> Option<Self> {
+        let packet = Packet::of_frame(frame)?;
+        if packet.envelope.protocol != ip::TCP || packet.part != Part::Whole {
+            return None;
+        }
+        let (header, rest) = Header::split(packet.payload)?;
+        let (options, data) =
+            rest.split_at_checked(header.header_len().checked_sub(Header::LEN)?)?;
+        Some(Self {
+            envelope: packet.envelope,
+            header: *header,
+            options: Options::parse(options),
+            data_len: data.len(),
+            start: ethernet::HEADER_LEN + packet.header_len,
+        })
+    }
+
+    /// The sequence number after this segment's.
+    #[inline]
+    pub fn end(&self) -> u32 {
+        self.header
+            .sequence
+            .get()
+            .wrapping_add(self.data_len as u32 + u32::from(self.header.has(SYN | FIN)))
+    }
+
+    /// Changes the window field in `frame`, from which this segment was read.
+    #[inline]
+    pub fn set_window(&self, frame: &mut [u8], window: u16) -> Option<()> {
+        let (header, _) = Header::split_mut(frame.get_mut(self.start..)?)?;
+        checksum::update(&mut header.checksum, header.window.to_bytes(), window.to_be_bytes());
+        header.window.set(window);
+        Some(())
+    }
+}
+
+/// Lowers the MSS that a SYN in `frame` announces to what fits in `mtu`.
+#[inline]
+pub(crate) fn clamp_mss(frame: &mut [u8], mtu: u16) -> Option<()> {
+    let packet = Packet::of_frame(frame).filter(|packet| packet.envelope.protocol == ip::TCP)?;
+    Header::split(packet.payload).filter(|(header, _)| header.has(SYN))?;
+    let segment = Segment::of_frame(frame).filter(|segment| !segment.options.is_signed)?;
+    let largest =
+        mtu.checked_sub((ip::header_len(segment.envelope.source) + Header::LEN) as u16)?;
+    let (mss, at) = segment.options.mss.filter(|&(mss, _)| mss > largest)?;
+
+    let (header, options) = Header::split_mut(frame.get_mut(segment.start..)?)?;
+    *options.get_mut(at..)?.first_chunk_mut()? = largest.to_be_bytes();
+    // At an odd offset, each byte falls into the other half of a checksummed word.
+    let word = if at % 2 == 0 { u16::to_be_bytes } else { u16::to_le_bytes };
+    checksum::update(&mut header.checksum, word(mss), word(largest));
+    Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Datagram;
+
+    #[test]
+    fn the_mss_is_lowered_at_any_offset_but_never_raised_or_under_a_signature() {
+        for (source, destination, largest) in
+            [("198.18.0.2", "198.18.1.2", 1360), ("2001:db8::2", "2001:db8:1::2", 1340)]
+        {
+            let syn = |before: &[u8], mss: u16| {
+                let options = [before, &[MSS, 4], &mss.to_be_bytes()].concat();
+                let builder = Datagram::new(source, destination).headers().tcp(1, 2, 3, 4).syn();
+                let mut frame = Vec::new();
+                builder.options_raw(&options).unwrap().write(&mut frame, &[]).unwrap();
+                frame
+            };
+            let signature = [&[MD5_SIGNATURE, 18][..], &[7; 16]].concat();
+            for (before, mss, expected) in [
+                (&[][..], 1460, largest),
+                (&[NO_OPERATION], 1460, largest),
+                (&[], 536, 536),
+                (&signature, 1460, 1460),
+            ] {
+                let mut frame = syn(before, mss);
+                clamp_mss(&mut frame, 1400);
+                assert_eq!(frame, syn(before, expected));
+            }
+        }
     }
 }

@@ -1,7 +1,15 @@
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
 use anyhow::Result;
 use lotka_lab::wait_for;
 
-use crate::network::{Network, RIGHT, port};
+use crate::{
+    copy::Copy,
+    network::{Network, RIGHT, port},
+};
 
 /// Routes to the hosts of `link`, through a loop to `peer`.
 fn looped(link: u8, peer: &str) -> String {
@@ -61,4 +69,79 @@ fn two_processes_carry_tcp_over_a_loop_that_follows_the_far_egress() -> Result<(
         network.stop()?;
     }
     Ok(())
+}
+
+/// Checks that `copy` moves on within a second.
+fn assert_resumes(copy: &Copy, after: &str) -> Result<()> {
+    let (before, start) = (copy.received(), Instant::now());
+    wait_for("traffic", || Ok((copy.received() > before + 200_000).then_some(())))?;
+    println!("200 kB had arrived {:?} after {after}", start.elapsed());
+    assert!(start.elapsed() < Duration::from_secs(1));
+    Ok(())
+}
+
+#[test]
+fn a_connection_survives_killed_routers_and_an_outage() -> Result<()> {
+    live_test!();
+    let mut network = Network::new()?;
+    let key = "key = 'correct horse battery staple'\n";
+    let looped = |link, peer| {
+        looped(link, peer).replace("name = 'peer'\n", &format!("name = 'peer'\n{key}"))
+    };
+    let configs = [
+        port("lan", "af_packet:lan", 0, 1, "")
+            + &port("near", "af_packet:near", 1, 1, "delay = '10ms'")
+            + &looped(2, "198.18.1.2"),
+        port("wan", "af_packet:wan", 2, 1, "rate = '50mbit'")
+            + &port("far", "af_packet:far", 1, 2, "")
+            + &looped(0, "198.18.1.1"),
+    ];
+    configs.iter().try_for_each(|config| network.start(config))?;
+    let mut copy = network.copy(RIGHT[0], 30_000_000)?;
+    assert_resumes(copy.start()?, "the start")?;
+
+    for config in &configs {
+        // Dropping a router kills it.
+        network.routers.remove(0);
+        network.start(config)?;
+        assert_resumes(&copy, "a restart")?;
+    }
+    network.middle.shell("ip link set dev near down")?;
+    thread::sleep(Duration::from_secs(5));
+    network.middle.shell("ip link set dev near up")?;
+    assert_resumes(&copy, "an outage")?;
+    copy.finish()
+}
+
+#[test]
+fn auto_keeps_the_queue_out_of_a_modem_that_says_nothing() -> Result<()> {
+    live_test!();
+    let mut network = Network::new()?;
+    network.middle.link("radio", &network.middle, "beyond")?;
+    let route = |prefix, via| format!("[[route]]\nprefix = '{prefix}'\nvia = '{via}'\n");
+    let port = |name, link, host, keys| port(name, &format!("af_packet:{name}"), link, host, keys);
+    network
+        .start(&(port("far", 1, 2, "delay = '30ms'") + &port("radio", 3, 1, "rate = '40mbit'")))?;
+    network.start(
+        &(port("lan", 0, 1, "")
+            + &port("near", 1, 1, "rate = 'auto'")
+            + &route("198.18.3.0/24", "198.18.1.2")
+            + &looped(2, "198.18.3.2")),
+    )?;
+    network.start(
+        &(port("wan", 2, 1, "")
+            + &port("beyond", 3, 2, "")
+            + &route("198.18.1.0/24", "198.18.3.1")
+            + &looped(0, "198.18.1.1")),
+    )?;
+
+    let mut transfer = network.transfer(RIGHT[0], "--time 8 --congestion cubic")?;
+    thread::sleep(Duration::from_secs(4));
+    network.routers[0].control(&["set", "radio", "rate", "20mbit"])?;
+    let goodput = transfer.goodput()?;
+    let waited =
+        network.routers[0].stats()?["ports"]["radio"]["queue"]["delay_ms"]["p95"].as_f64().unwrap();
+    println!("{goodput:.1} of 30 Mbit/s; p95 {waited} ms in the modem");
+    assert!(goodput > 22.0 && waited < 30.0);
+    network.stop()
 }

@@ -10,11 +10,13 @@ macro_rules! live_test {
     };
 }
 
+mod copy;
 mod daemon;
 mod devices;
 mod loops;
 mod network;
 mod routing;
+mod steering;
 #[path = "../support/mod.rs"]
 mod support;
 

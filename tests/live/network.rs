@@ -3,7 +3,7 @@
 use anyhow::Result;
 use lotka_lab::{Namespace, Router, Transfer};
 
-use crate::support::binary;
+use crate::{copy::Copy, support::binary};
 
 /// The right host's addresses.
 pub const RIGHT: [&str; 2] = ["198.18.2.2", "2001:db8:2::2"];
@@ -80,6 +80,11 @@ impl Network {
 
     pub fn transfer(&self, address: &str, options: &str) -> Result<Transfer> {
         Transfer::start(&self.left, &self.right, address, options)
+    }
+
+    /// Prepares to send a file of `len` bytes from the left host to `address`.
+    pub fn copy(&self, address: &str, len: usize) -> Result<Copy> {
+        Copy::new(&self.left, &self.right, address, len)
     }
 
     /// The routers on the way to `address`, and then that address.

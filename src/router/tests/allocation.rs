@@ -1,5 +1,5 @@
 use super::{
-    robustness::{reflect, with_loop},
+    robustness::{handshake, reflect, with_loops},
     *,
 };
 use crate::{testing::Datagram, units::Duration, wire::ip::Ecn};
@@ -71,12 +71,18 @@ fn no_packet_causes_an_allocation() {
     ];
     frames.extend(others.map(|datagram| datagram.frame()));
 
+    frames.extend(handshake());
+
     // The fair pipelines are overloaded, so that they mark and drop.
     let shaped = |name, mbit| format!("pipeline = '{name}'\nrate = '{mbit}mbit'\ndelay = '1ms'");
-    for wan_keys in
-        [String::new(), shaped("fifo", 300), shaped("fq-codel", 100), shaped("dual-red", 100)]
-    {
-        let config = testing::config(&with_loop(&wan_keys));
+    for wan_keys in [
+        String::new(),
+        shaped("fifo", 300),
+        shaped("fq-codel", 100),
+        shaped("edge", 100),
+        shaped("dual-red", 100),
+    ] {
+        let config = testing::config(&with_loops(&wan_keys));
         let mut workers =
             Router::workers(&config, &Placement { workers: 2, ..Placement::detached(&config, 1) });
         let (mut mirror, mut burst) = (Mirror(Vec::with_capacity(4096)), Vec::with_capacity(4096));
@@ -97,6 +103,6 @@ fn no_packet_causes_an_allocation() {
         assert_eq!(allocations.count_total, 0, "with {wan_keys:?}");
         let stats = workers[1].stats(now);
         assert!(stats.ports["wan"].tx_packets > 300_000, "{stats:?}");
-        assert!(stats.loops["far"].receiver.packets > 1000, "{stats:?}");
+        assert!(stats.loops["back"].receiver.packets > 1000, "{stats:?}");
     }
 }

@@ -51,11 +51,19 @@ struct Near {
     weight: u32,
     wan_keys: &'static str,
     loop_keys: &'static str,
+    far_loop_keys: &'static str,
     /// Whether the loop runs over IPv6, and whether the traffic in it does.
     v6: (bool, bool),
 }
 
-const GREEDY: Near = Near { mbit: 150, weight: 1, wan_keys: "", loop_keys: "", v6: (false, false) };
+const GREEDY: Near = Near {
+    mbit: 150,
+    weight: 1,
+    wan_keys: "",
+    loop_keys: "",
+    far_loop_keys: "",
+    v6: (false, false),
+};
 
 struct Chain {
     network: Network<End>,
@@ -111,7 +119,8 @@ impl Chain {
         for (index, near) in nears.iter().enumerate() {
             let (port, peer, weight) = (near.port(index, 2), near.address(index, 1), near.weight);
             far += &format!(
-                "{port}[[loop]]\nname = 'near{index}'\npeer = '{peer}'\nweight = {weight}\n"
+                "{port}[[loop]]\nname = 'near{index}'\npeer = '{peer}'\nweight = {weight}\n{}\n",
+                near.far_loop_keys
             );
         }
         let (far_config, mut network) = (testing::config(&far), Network::new());
@@ -238,17 +247,21 @@ fn either_ip_version_crosses_a_loop_over_either_and_outer_marks_stay_outside() {
 }
 
 #[test]
-fn virtual_queues_hold_loops_to_their_weighted_shares() {
-    for (weight, expected) in [(1, [50.0, 50.0]), (3, [25.0, 75.0])] {
-        let mut chain = Chain::new(&[GREEDY, Near { weight, ..GREEDY }]);
-        chain.run(10_000);
-        let delivered = chain.delivered(5000);
-        assert_near(delivered[0], expected[0], 0.03);
-        assert_near(delivered[1], expected[1], 0.03);
-        // The marks of Eq. 22, not a real queue, do the holding.
-        let equilibrium = 1.0 - (expected[0] / 100.0_f64).powf(5_f64.ln() / 10_f64.ln());
-        assert_near(chain.sender().mark_fraction, equilibrium, 0.1);
-        assert!(chain.far_backlog() < 40);
+fn loops_are_held_to_their_weighted_shares_by_rate_or_by_the_marks_of_equation_22() {
+    for far_loop_keys in ["", "sharing = 'virtual-queue'", "sharing = 'equilibrium'"] {
+        for (weight, expected) in [(1, [50.0, 50.0]), (3, [25.0, 75.0])] {
+            let near = Near { far_loop_keys, ..GREEDY };
+            let mut chain = Chain::new(&[near, Near { weight, ..near }]);
+            chain.run(if far_loop_keys.is_empty() { 500 } else { 10_000 });
+            let delivered = chain.delivered(3000);
+            assert_near(delivered[0], expected[0], 0.03);
+            assert_near(delivered[1], expected[1], 0.03);
+            assert!(chain.far_backlog() < 40);
+            if !far_loop_keys.is_empty() {
+                let equilibrium = 1.0 - (expected[0] / 100.0_f64).powf(5_f64.ln() / 10_f64.ln());
+                assert_near(chain.sender().mark_fraction, equilibrium, 0.1);
+            }
+        }
     }
 }
 
@@ -265,7 +278,7 @@ fn a_light_loop_leaves_the_rest_to_a_heavy_one() {
 fn the_sender_stays_below_its_own_port() {
     let mut chain = Chain::new(&[Near { wan_keys: "rate = '30mbit'", ..GREEDY }]);
     chain.run(1000);
-    assert_near(chain.delivered(1000)[0], 30.0 * 0.99 * 1400.0 / 1452.0, 0.005);
+    assert_near(chain.delivered(1000)[0], 30.0 * 0.99 * 1400.0 / 1456.0, 0.005);
     assert!(chain.stats(chain.near[0]).ports["wan0"].queue.as_ref().unwrap().delay_ms.p99 < 1.0);
 }
 

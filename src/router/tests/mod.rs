@@ -4,7 +4,9 @@ mod allocation;
 mod forwarding;
 mod loops;
 mod neighbors;
+mod paths;
 mod robustness;
+mod steering;
 
 use super::*;
 use crate::{

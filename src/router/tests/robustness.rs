@@ -4,26 +4,54 @@ use super::{
 };
 use crate::{testing::Datagram, units::Duration, wire::View};
 
-/// A loop to the gateway, which carries what is sent to 198.19.7.0/24.
-pub(super) fn with_loop(wan_keys: &str) -> String {
-    two_ports(&format!("{wan_keys}\n[[loop]]\nname = 'far'\npeer = '198.18.1.2'"))
-        .replace("route = [", "route = [{ prefix = '198.19.7.0/24', loop = 'far' },")
+/// Two loops to the gateway. The first carries what is sent to 198.19.7.0/24.
+pub(super) fn with_loops(wan_keys: &str) -> String {
+    let looped = |name, id| format!("\n[[loop]]\nname = '{name}'\npeer = '198.18.1.2'\nid = {id}");
+    two_ports(&format!("{wan_keys}{}{}", looped("out", 1), looped("back", 2)))
+        .replace("route = [", "route = [{ prefix = '198.19.7.0/24', loop = 'out' },")
 }
 
-/// Turns a loop message that the router sent into one from its peer, by swapping the addresses,
-/// and those of the packet that it carries.
+/// Makes a message of one loop look like one from the peer of the other, by swapping the
+/// identifiers and the addresses, also those of the packet that it carries.
 pub(super) fn reflect(frame: &mut [u8]) {
     frame[..12].rotate_left(6);
     frame[26..34].rotate_left(4);
-    if frame[42..44] == [1, 0] && frame.len() >= 86 {
-        frame[78..86].rotate_left(4);
+    if let [.., high, low, _, kind, 0, id] = &mut frame[..46] {
+        let mut checksum = [*high, *low];
+        crate::wire::checksum::update(&mut checksum, [0, *id], [0, *id ^ 3]);
+        *id ^= 3;
+        if *kind != 0 {
+            [*high, *low] = checksum;
+        } else if let Some(addresses) = frame.get_mut(82..90) {
+            addresses.rotate_left(4);
+        }
     }
+}
+
+/// A SYN with options, its answer, and an ACK.
+pub(super) fn handshake() -> [Vec<u8>; 3] {
+    use etherparse::TcpOptionElement::{MaximumSegmentSize, Timestamp, WindowScale};
+
+    let (host, server) = ENDS[0];
+    let out = || Datagram::new(host, server).headers();
+    let back = Datagram { to_mac: port_mac(WAN), ..Datagram::new(server, host) }.headers();
+    [
+        out().tcp(1, 2, 0, 9000).syn(),
+        back.tcp(2, 1, 0, 9000).syn().ack(1),
+        out().tcp(1, 2, 1, 9000).ack(1),
+    ]
+    .map(|builder| {
+        let (options, mut frame) =
+            ([MaximumSegmentSize(1460), WindowScale(7), Timestamp(1, 1)], Vec::new());
+        builder.options(&options).unwrap().write(&mut frame, &[0; 20]).unwrap();
+        frame
+    })
 }
 
 #[test]
 fn no_damaged_frame_panics_a_worker_or_goes_uncounted() {
     let mut rig =
-        Rig::with_workers(&with_loop("mtu = 1400\nrate = '20mbit'\npipeline = 'dual-red'"), 2);
+        Rig::with_workers(&with_loops("mtu = 1400\nrate = '20mbit'\npipeline = 'edge'"), 2);
     let mut seeds = vec![
         arp(1, (GATEWAY_MAC, 7), ([0xff; 6], 1)),
         ndp(135, 0, ("2001:db8:1::7", "2001:db8:1::1"), "2001:db8:1::1", GATEWAY_MAC),
@@ -32,6 +60,7 @@ fn no_damaged_frame_panics_a_worker_or_goes_uncounted() {
         Datagram::new("198.18.0.2", "198.18.0.1").frame(),
     ];
     seeds.extend(ENDS.map(|(source, destination)| Datagram::new(source, destination).frame()));
+    seeds.extend(handshake());
     seeds.extend(vec![seeds[0].clone(); 6]);
 
     let mut rng = fastrand::Rng::with_seed(3);
@@ -58,16 +87,16 @@ fn no_damaged_frame_panics_a_worker_or_goes_uncounted() {
 
         // What the router sends comes back as new material, loop messages included.
         for (_, mut sent) in rig.run_until(rig.now + Duration::from_micros(200)) {
-            if sent.len() >= 60 {
+            if sent.len() >= 58 {
                 reflect(&mut sent);
                 rig.receive(0, WAN, &sent);
             }
-            seeds[rng.usize(6..12)] = sent;
+            seeds[rng.usize(9..15)] = sent;
         }
     }
     let stats = rig.stats();
     assert!(
-        stats.loops["far"].sender.reports > 100 && stats.loops["far"].receiver.packets > 100,
+        stats.loops["out"].sender.reports > 100 && stats.loops["back"].receiver.packets > 100,
         "{stats:?}"
     );
 }

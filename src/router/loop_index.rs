@@ -1,0 +1,33 @@
+//! Finding the loop that a message belongs to.
+
+use std::net::IpAddr;
+
+use crate::config;
+
+/// UDP port, identifier, and the peer's address unless the peer dials in.
+type Identity = (u16, u16, Option<IpAddr>);
+
+pub(super) struct LoopIndex(Vec<(Identity, u16)>);
+
+impl LoopIndex {
+    pub fn new(loops: &[config::Loop]) -> Self {
+        let identity =
+            |looped: &config::Loop| (looped.tunnel.udp_port, looped.tunnel.id, looped.peer);
+        let mut sorted: Vec<_> = loops.iter().map(identity).zip(0..).collect();
+        sorted.sort_unstable();
+        Self(sorted)
+    }
+
+    #[inline]
+    pub fn listens_on(&self, udp_port: u16) -> bool {
+        self.0.binary_search_by_key(&udp_port, |&((port, ..), _)| port).is_ok()
+    }
+
+    #[inline]
+    pub fn find(&self, source: IpAddr, udp_port: u16, id: u16) -> Option<u16> {
+        let place = |peer| {
+            self.0.binary_search_by_key(&(udp_port, id, peer), |&(identity, _)| identity).ok()
+        };
+        place(Some(source)).or_else(|| place(None)).map(|place| self.0[place].1)
+    }
+}

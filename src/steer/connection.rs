@@ -1,0 +1,275 @@
+//! One direction of a TCP connection: a sender whose data leave through the pipeline, and the
+//! receiver whose ACKs come back.
+//!
+//! The window that the sender is shown is never above the receiver's, its right edge never
+//! moves back (RFC 9293, section 3.8.6), and it is never closed by the router.
+
+use super::half_trip::HalfTrip;
+use crate::{
+    units::{Duration, Instant, Rate},
+    wire::{
+        ahead,
+        tcp::{ACK, SYN, Segment},
+    },
+};
+
+/// The smallest segment size that is reckoned with, until larger segments are seen.
+const MIN_SEGMENT: u32 = 1220;
+/// A window that is coarser than two full segments cannot follow the ACKs down without its edge
+/// moving back, so such a connection needs the marker too.
+const COARSEST_SHIFT: u8 = 11;
+/// The bounds of the correction to a window, and how fast it is taken back in each round trip.
+const MIN_TRIM: f32 = 0.25;
+const TRIM_RECOVERY: f32 = 0.03;
+
+/// What one end said in its SYN.
+#[derive(Clone, Copy)]
+struct Opening {
+    shift: Option<u8>,
+    window: u16,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    /// The receiver's SYN is being timed, or has yet to come.
+    Opening,
+    /// It came twice, so the time to its answer would be a guess.
+    Repeated,
+    /// The receiver has answered data after both SYNs. Its window is in units of 2^shift.
+    Established { shift: u8 },
+}
+
+pub(super) struct Connection {
+    /// The sequence number of the first SYN.
+    pub opened_with: u32,
+    pub last_seen: Instant,
+    phase: Phase,
+    sender: Option<Opening>,
+    receiver: Option<Opening>,
+
+    /// Sequence numbers: acknowledged, sent, and allowed by the windows passed on.
+    acked: u32,
+    sent: u32,
+    edge: u32,
+    segment_len: u32,
+    /// The bytes of a frame that are not data.
+    framing: u32,
+
+    to_sender: HalfTrip,
+    to_receiver: HalfTrip,
+    /// The receiver's newest timestamp.
+    timestamp: Option<u32>,
+
+    /// Corrects the window where the flow's real share is below the estimate.
+    trim: f32,
+    round: Round,
+    /// The wait that the last window was meant to cause.
+    intended_wait: Duration,
+}
+
+/// One window's worth of data.
+#[derive(Clone, Copy)]
+struct Round {
+    end: u32,
+    shortest_wait: Duration,
+    /// Whether the window was still on its way down, which explains any wait.
+    was_shrinking: bool,
+}
+
+impl Connection {
+    pub fn new(opened_with: u32, now: Instant) -> Self {
+        Self {
+            opened_with,
+            last_seen: now,
+            phase: Phase::Opening,
+            sender: None,
+            receiver: None,
+            acked: 0,
+            sent: 0,
+            edge: 0,
+            segment_len: 0,
+            framing: 0,
+            to_sender: HalfTrip::default(),
+            to_receiver: HalfTrip::default(),
+            timestamp: None,
+            trim: 1.0,
+            round: Round { end: 0, shortest_wait: Duration::MAX, was_shrinking: true },
+            intended_wait: Duration::ZERO,
+        }
+    }
+
+    pub fn is_established(&self) -> bool {
+        matches!(self.phase, Phase::Established { .. })
+            || self.segment_len > 0 && self.to_receiver.get().is_some()
+    }
+
+    #[inline]
+    fn base_rtt(&self) -> Option<Duration> {
+        Some(self.to_sender.get()? + self.to_receiver.get()?)
+    }
+
+    /// Notes a segment of the sender's, which waited from `arrived` until `now`. Returns whether
+    /// the window has the sender under control.
+    #[inline]
+    pub fn on_data(
+        &mut self,
+        segment: &Segment,
+        frame_len: usize,
+        arrived: Instant,
+        now: Instant,
+    ) -> bool {
+        let (header, end) = (&segment.header, segment.end());
+        if header.has(SYN) && self.sender.is_none() {
+            self.sender = Some(Opening::of(segment));
+            [self.acked, self.sent, self.round.end] = [header.sequence.get(); 3];
+        }
+        self.time_sender(segment, arrived);
+        if self.sender.is_none() {
+            return false;
+        }
+        if ahead(self.sent, end).is_none() {
+            self.sent = end;
+            self.to_receiver.start(end, now);
+        } else if end != header.sequence.get() {
+            // An ACK would not tell which copy it answers (Karn's rule).
+            self.to_receiver.cancel();
+        }
+        if segment.data_len as u32 > self.segment_len {
+            (self.segment_len, self.framing) =
+                (segment.data_len as u32, (frame_len - segment.data_len) as u32);
+        }
+
+        let (Phase::Established { shift }, Some(rtt)) = (self.phase, self.base_rtt()) else {
+            return false;
+        };
+        self.round.shortest_wait = self.round.shortest_wait.min(now - arrived);
+        if ahead(self.round.end, end).is_none() {
+            self.end_round(rtt);
+        }
+        shift <= COARSEST_SHIFT && self.trim > MIN_TRIM && ahead(self.edge, end).is_some()
+    }
+
+    /// Ends the timing of the receiver's SYN or timestamp, if `segment` answers it.
+    #[inline]
+    fn time_sender(&mut self, segment: &Segment, arrived: Instant) {
+        let Some(awaited) = self.to_sender.awaited().filter(|_| segment.header.has(ACK)) else {
+            return;
+        };
+        match segment.options.timestamps.map(|[_, echo]| ahead(echo, awaited)) {
+            None | Some(Some(0)) => self.to_sender.finish(arrived),
+            Some(Some(_)) => self.to_sender.cancel(),
+            Some(None) => {}
+        }
+    }
+
+    fn end_round(&mut self, rtt: Duration) {
+        let Round { shortest_wait, was_shrinking, .. } = self.round;
+        if !was_shrinking && shortest_wait > self.intended_wait {
+            let excess = shortest_wait - self.intended_wait;
+            self.trim *= (rtt.as_secs_f64() / (rtt + excess).as_secs_f64()) as f32;
+        } else if shortest_wait < self.intended_wait / 2 {
+            self.trim += TRIM_RECOVERY;
+        }
+        self.trim = self.trim.clamp(MIN_TRIM, 1.0);
+        self.round = Round { end: self.edge, shortest_wait: Duration::MAX, was_shrinking: false };
+    }
+
+    /// Notes a segment of the receiver's, and returns a lower window field for it if one is due.
+    #[inline]
+    pub fn on_ack(
+        &mut self,
+        segment: &Segment,
+        share: Rate,
+        target: Duration,
+        now: Instant,
+    ) -> Option<u16> {
+        let (header, ack) = (&segment.header, segment.header.acknowledgment.get());
+        self.time_stamp(segment, now);
+        if !header.has(ACK) || self.sender.is_none() || ahead(self.sent, ack).is_none() {
+            return None;
+        }
+        if self.to_receiver.awaited().is_some_and(|end| ahead(ack, end).is_some()) {
+            self.to_receiver.finish(now);
+        }
+        // The window of a SYN is not scaled, and passes as it is.
+        let shift = self.establish(header.has(SYN))?;
+        let is_news = ahead(self.acked, ack).is_none();
+        if is_news {
+            self.acked = ack;
+        }
+
+        let promised = u64::from(ahead(self.edge, ack).unwrap_or(0));
+        let least = 2 * u64::from(self.segment_len.max(MIN_SEGMENT));
+        // A duplicate ACK counts as one only if its window is unchanged (RFC 5681, section 2).
+        let wanted = if is_news || promised < least {
+            self.window_for(share, target, least)
+        } else {
+            promised
+        };
+        self.round.was_shrinking |= promised > wanted.saturating_add(wanted / 16 + least / 2);
+        let field =
+            wanted.max(promised).div_ceil(1 << shift).min(header.window.get().into()) as u16;
+        if ack == self.acked {
+            self.edge = ack.wrapping_add(u32::from(field) << shift);
+        }
+        (field < header.window.get()).then_some(field)
+    }
+
+    /// Starts timing the way to the sender, by the receiver's SYN or by a new timestamp.
+    #[inline]
+    fn time_stamp(&mut self, segment: &Segment, now: Instant) {
+        let stamp = segment.options.timestamps.map(|[own, _]| own);
+        if segment.header.has(SYN) {
+            if self.receiver.is_none() {
+                self.receiver = Some(Opening::of(segment));
+                self.to_sender.start(stamp.unwrap_or(0), now);
+            } else if self.phase == Phase::Opening {
+                self.phase = Phase::Repeated;
+                self.to_sender.cancel();
+            }
+        } else if let (Some(stamp), Some(newest)) = (stamp, self.timestamp) {
+            if ahead(newest, stamp).is_some() {
+                return;
+            }
+            self.to_sender.start(stamp, now);
+        }
+        self.timestamp = stamp.or(self.timestamp);
+    }
+
+    /// The receiver's window shift, once the handshake is over.
+    #[inline]
+    fn establish(&mut self, is_syn: bool) -> Option<u8> {
+        match self.phase {
+            _ if is_syn => None,
+            Phase::Established { shift } => Some(shift),
+            _ => {
+                let (sender, receiver) = (self.sender?, self.receiver?);
+                // Scaling is on only if both ends offered it.
+                let shift = sender.shift.and(receiver.shift).unwrap_or(0);
+                self.edge = self.acked.wrapping_add(1 + u32::from(receiver.window));
+                self.phase = Phase::Established { shift };
+                Some(shift)
+            }
+        }
+    }
+
+    /// The bytes of data that keep `share` busy with a wait of `target`, plus `least`, which
+    /// covers a delayed ACK.
+    #[inline]
+    fn window_for(&mut self, share: Rate, target: Duration, least: u64) -> u64 {
+        let (Some(rtt), Some(share)) = (self.base_rtt(), share.limit()) else {
+            return u64::MAX >> 1;
+        };
+        let segment = f64::from(self.segment_len.max(MIN_SEGMENT));
+        let share =
+            share.scaled(f64::from(self.trim) * segment / (segment + f64::from(self.framing)));
+        self.intended_wait = target + share.time_for(least);
+        share.bytes_in(rtt + target) + least
+    }
+}
+
+impl Opening {
+    fn of(syn: &Segment) -> Self {
+        Self { shift: syn.options.window_shift, window: syn.header.window.get() }
+    }
+}
