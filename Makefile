@@ -20,7 +20,7 @@ test:
 
 bench:
 	@scripts/install-packages $(BUILD_PACKAGES) dpdk-doc util-linux
-	cargo bench --locked --bench l3fwd
+	cargo bench --locked --bench l3fwd -- $(BENCH_FLAGS)
 
 lint:
 	@scripts/install-packages $(BUILD_PACKAGES) shellcheck

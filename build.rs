@@ -38,7 +38,7 @@ fn bind_dpdk() {
         .header("src/dpdk/shim.h")
         .clang_args(flags.split_whitespace())
         .allowlist_item("(lotka|LOTKA)_.*")
-        .allowlist_function("rte_(eal_init|thread_register|dev_probe|pktmbuf_pool_create)")
+        .allowlist_function("rte_(eal_init|thread_register|dev_probe)")
         .opaque_type("rte_mempool")
         .prepend_enum_name(false)
         .generate_comments(false)

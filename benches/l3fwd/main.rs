@@ -27,6 +27,7 @@ const PORT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 /// What both routers run on: a port that replays frames for ever, and one that discards.
 struct Ports {
     core: usize,
+    hugepages: bool,
     devices: [String; 2],
 }
 
@@ -66,9 +67,9 @@ fn measure(mut counts: impl FnMut() -> Result<Counts>) -> Result<f64> {
     Ok(sent / (end - start).as_secs_f64() / 1e6)
 }
 
-fn measure_lotka(Ports { core, devices: [input, output] }: &Ports) -> Result<f64> {
+fn measure_lotka(Ports { core, hugepages, devices: [input, output] }: &Ports) -> Result<f64> {
     let config = format!(
-        "runtime = {{ workers = [{core}], hugepages = false }}
+        "runtime = {{ workers = [{core}], hugepages = {hugepages} }}
         route = [{{ prefix = '198.18.1.0/24', via = '198.18.9.2' }}]
         neighbor = [{{ address = '198.18.9.2', mac = '02:00:00:00:02:02' }}]
         [[port]]\nname = 'in'\ndevice = 'vdev:{input}'\naddresses = ['198.18.0.1/24']\nmac = '02:00:00:00:00:01'
@@ -102,6 +103,7 @@ fn main() -> Result<()> {
             .and_then(|mut cores| cores.pop())
             .context("no core is known")?
             .id,
+        hugepages: std::env::args().any(|argument| argument == "--hugepages"),
         devices: [
             format!("net_pcap0,rx_pcap={},infinite_rx=1", frames.display()),
             "net_null1,no-rx=1".into(),
@@ -110,10 +112,9 @@ fn main() -> Result<()> {
     println!("Building l3fwd...");
     let l3fwd = L3fwd::build(Path::new(env!("CARGO_TARGET_TMPDIR")))?;
 
-    println!(
-        "IPv4, {FRAME_LEN}-byte frames, core {}\n\npair  l3fwd Mpps  Lotka Mpps  ratio",
-        ports.core
-    );
+    let pages = if ports.hugepages { "huge" } else { "normal" };
+    println!("IPv4, {FRAME_LEN}-byte frames, core {}, {pages} pages\n", ports.core);
+    println!("pair  l3fwd Mpps  Lotka Mpps  ratio");
     let (mut theirs, mut ours, mut ratios) = (Vec::new(), Vec::new(), Vec::new());
     for pair in 1..=PAIRS {
         let (peer, lotka) = (l3fwd.measure(&ports)?, measure_lotka(&ports)?);

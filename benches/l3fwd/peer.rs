@@ -46,19 +46,12 @@ impl L3fwd {
     }
 
     /// Its Mpps with LPM lookup.
-    pub fn measure(&self, Ports { core, devices }: &Ports) -> Result<f64> {
+    pub fn measure(&self, Ports { core, hugepages, devices }: &Ports) -> Result<f64> {
         let runtime = tempfile::tempdir()?;
         let mut command = guarded(self.folder.join("build/l3fwd"));
         command.env("RUNTIME_DIRECTORY", runtime.path());
-        command.args([
-            "-l",
-            &core.to_string(),
-            "--no-huge",
-            "-m",
-            "1024",
-            "--no-pci",
-            "--no-shconf",
-        ]);
+        command.args(["-l", &core.to_string(), "-m", "256", "--no-pci", "--no-shconf"]);
+        command.arg(if *hugepages { "--in-memory" } else { "--no-huge" });
         command.args(devices.iter().map(|device| format!("--vdev={device}")));
         command.args([
             "--",

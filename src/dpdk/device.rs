@@ -28,6 +28,10 @@ const DEVICE_MEMORY: usize = 8 << 20;
 /// An Ethernet header, two VLAN tags and the FCS.
 const FRAMING: usize = 26;
 
+/// DPDK's drivers that only ever copy to and from buffers.
+const COPYING_DRIVERS: [&str; 5] =
+    ["net_af_packet", "net_null", "net_pcap", "net_tap", "net_vhost"];
+
 /// A device to open.
 pub(crate) struct Request<'a> {
     /// What errors call it.
@@ -119,14 +123,16 @@ pub(crate) fn open_all(
     let buffers = held + queues * (2 * RING_SIZE + DRIVER_RESERVE) + (workers + 1) * 2 * CACHE;
     let frame_len =
         requests.iter().map(|request| usize::from(request.mtu)).max().unwrap_or(0) + FRAMING;
-    let memory = BASE_MEMORY + requests.len() * DEVICE_MEMORY + Pool::memory(buffers, frame_len);
+    let is_packed = !requests.iter().any(Request::may_use_dma);
+    let memory =
+        BASE_MEMORY + requests.len() * DEVICE_MEMORY + Pool::memory(buffers, frame_len, is_packed);
     let pci = requests.iter().filter_map(|request| match request.kind {
         Kind::Pci(address) => Some(address.as_str()),
         _ => None,
     });
 
     let eal = Eal::start(memory, hugepages, &pci.collect::<Vec<_>>())?;
-    let pool = Pool::new(eal, buffers, frame_len)?;
+    let pool = Pool::new(eal, buffers, frame_len, is_packed)?;
     let open = |(index, request): (_, &Request)| {
         request.open(index, workers, eal, pool).with_context(|| request.describe())
     };
@@ -136,6 +142,16 @@ pub(crate) fn open_all(
 impl Request<'_> {
     fn describe(&self) -> String {
         format!("{} ({})", self.name, self.kind)
+    }
+
+    fn may_use_dma(&self) -> bool {
+        match self.kind {
+            Kind::Pci(_) | Kind::AfXdp(_) => true,
+            Kind::Vdev(arguments) => {
+                !COPYING_DRIVERS.iter().any(|driver| arguments.starts_with(driver))
+            }
+            _ => false,
+        }
     }
 
     /// Finds what can be found wrong before any device is touched.

@@ -14,7 +14,6 @@ const MIN_ROOM: usize = 2048;
 /// What DPDK keeps around a buffer: its header, the pool's, and padding.
 const BOOKKEEPING: usize = 128 + 64 + 192;
 const PAGE: usize = 4096;
-const ANY_SOCKET: i32 = -1;
 
 /// A DPDK packet buffer that nothing else refers to.
 ///
@@ -141,28 +140,21 @@ impl Pool {
         frame_len.next_multiple_of(1024).max(MIN_ROOM)
     }
 
-    /// The most memory that a pool takes. On normal pages, no two buffers share one.
-    pub(super) fn memory(count: usize, frame_len: usize) -> usize {
-        let each = (Self::room_for(frame_len) + sys::LOTKA_HEADROOM as usize + BOOKKEEPING)
-            .next_multiple_of(PAGE);
-        count * (each + 2 * size_of::<usize>())
+    /// The most memory that a pool takes.
+    pub(super) fn memory(count: usize, frame_len: usize, is_packed: bool) -> usize {
+        let each = Self::room_for(frame_len) + sys::LOTKA_HEADROOM as usize + BOOKKEEPING;
+        count * (each.next_multiple_of(if is_packed { 1 } else { PAGE }) + 2 * size_of::<usize>())
     }
 
-    pub(super) fn new(_: Eal, count: usize, frame_len: usize) -> Result<Self> {
+    /// A device that does DMA needs each buffer within one page. On normal pages, all buffers
+    /// then start at the same offset and compete for the same few cache sets. So a pool that no
+    /// such device uses `is_packed`.
+    pub(super) fn new(_: Eal, count: usize, frame_len: usize, is_packed: bool) -> Result<Self> {
         let room = Self::room_for(frame_len);
         let (number, size) =
             (count.try_into()?, u16::try_from(room + sys::LOTKA_HEADROOM as usize)?);
-        // SAFETY: DPDK has started, and the name is a C string.
-        let raw = unsafe {
-            sys::rte_pktmbuf_pool_create(
-                c"lotka".as_ptr(),
-                number,
-                CACHE as u32,
-                0,
-                size,
-                ANY_SOCKET,
-            )
-        };
+        // SAFETY: DPDK has started.
+        let raw = unsafe { sys::lotka_pool_create(number, CACHE as u32, size, is_packed) };
         let raw = NonNull::new(raw).ok_or_else(last_error);
         let raw = raw.with_context(|| {
             format!("no memory for {count} buffers; lower the pipelines' `limit`")

@@ -4,10 +4,31 @@
 
 #include <rte_errno.h>
 #include <rte_ethdev.h>
+#include <rte_mbuf_pool_ops.h>
 
 int lotka_errno(void)
 {
 	return rte_errno;
+}
+
+struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t size, bool packed)
+{
+	struct rte_pktmbuf_pool_private layout = { .mbuf_data_room_size = size };
+	struct rte_mempool *pool = rte_mempool_create_empty(
+		"lotka", count, sizeof(struct rte_mbuf) + size, cache, sizeof(layout),
+		SOCKET_ID_ANY, packed ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0);
+
+	if (pool == NULL)
+		return NULL;
+	rte_pktmbuf_pool_init(pool, &layout);
+	int error = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
+	if (error < 0 || (error = rte_mempool_populate_default(pool)) < 0) {
+		rte_mempool_free(pool);
+		rte_errno = -error;
+		return NULL;
+	}
+	rte_mempool_obj_iter(pool, rte_pktmbuf_init, NULL);
+	return pool;
 }
 
 void *lotka_mbuf_alloc(struct rte_mempool *pool)

@@ -37,6 +37,8 @@ struct lotka_port_setup {
 
 int lotka_errno(void);
 
+/* Buffers of a `packed` pool may straddle pages, and have no address for DMA. */
+struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t size, bool packed);
 void *lotka_mbuf_alloc(struct rte_mempool *pool);
 void lotka_mbuf_free(void *mbuf);
 

@@ -102,8 +102,7 @@ struct Shortcut<const N: usize> {
     hop: HopId,
     /// The destination, where that is the next hop itself.
     host: [u8; N],
-    /// Destination and source.
-    macs: [Mac; 2],
+    link: ethernet::Header,
     port: u16,
     /// Zero for a hop that the fast path does not serve.
     max_frame: u16,
@@ -113,8 +112,13 @@ struct Shortcut<const N: usize> {
 pub(super) struct Cache<const N: usize>([Shortcut<N>; CACHE_LEN]);
 
 impl<const N: usize> Cache<N> {
-    const UNSERVED: Shortcut<N> =
-        Shortcut { hop: HopId::MAX, host: [0; N], macs: [Mac::ZERO; 2], port: 0, max_frame: 0 };
+    const UNSERVED: Shortcut<N> = Shortcut {
+        hop: HopId::MAX,
+        host: [0; N],
+        link: ethernet::Header::new(Mac::ZERO, Mac::ZERO, 0),
+        port: 0,
+        max_frame: 0,
+    };
     const EMPTY: Self = Self([Self::UNSERVED; CACHE_LEN]);
 }
 
@@ -140,7 +144,13 @@ where
             |(port, mac)| {
                 let interface = routing.interface(port);
                 let max_frame = interface.mtu + ethernet::HEADER_LEN as u16;
-                Shortcut { macs: [mac, interface.mac], port, max_frame, ..unserved }
+                let ethertype = if N == 4 { ethernet::IPV4 } else { ethernet::IPV6 };
+                Shortcut {
+                    link: ethernet::Header::new(mac, interface.mac, ethertype),
+                    port,
+                    max_frame,
+                    ..unserved
+                }
             },
         )
     }
@@ -211,7 +221,7 @@ impl<I: Io> Pass<'_, I> {
         for (((link, header, len), &hop), port) in headers.iter_mut().zip(&hops).zip(&mut ports) {
             let shortcut = cache.get(routing, hop, header.destination());
             if *len <= shortcut.max_frame.into() {
-                [link.destination, link.source] = shortcut.macs;
+                **link = shortcut.link;
                 header.age();
                 *port = shortcut.port;
             }

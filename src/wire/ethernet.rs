@@ -23,8 +23,8 @@ header! {
 }
 
 impl Header {
-    pub fn new(destination: Mac, source: Mac, ethertype: u16) -> Self {
-        Self { destination, source, ethertype: ethertype.into() }
+    pub const fn new(destination: Mac, source: Mac, ethertype: u16) -> Self {
+        Self { destination, source, ethertype: U16::new(ethertype) }
     }
 }
 
