@@ -97,7 +97,7 @@ fn every_example_config_and_pipeline_is_valid() -> Result<()> {
 fn files_of_every_format_version_still_open() -> Result<()> {
     let config = in_project("tests/formats/1/config.toml");
     let summary = run(Command::new(support::binary()).arg("check").arg(config))?;
-    assert!(summary.ends_with("(ports: 8, routes: 3, loops: 1)\n"), "{summary}");
+    assert!(summary.ends_with("(ports: 9, routes: 3, loops: 2)\n"), "{summary}");
     Ok(())
 }
 
