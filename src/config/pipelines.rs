@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use toml::Spanned;
 
 use super::{ConfigError, Source, loops::Names, source::did_you_mean};
-use crate::pipeline::Spec;
+use crate::pipeline::{ClassSpec, Spec};
 
 const CLASS_LIMIT: usize = 64;
 
@@ -18,6 +18,7 @@ macro_rules! built_in {
 
 const BUILT_IN: &[(&str, &str)] = built_in! {
     "abc",
+    "cltcp",
     "dctcp",
     "dual-red",
     "dual1",
@@ -25,6 +26,8 @@ const BUILT_IN: &[(&str, &str)] = built_in! {
     "edge",
     "fifo",
     "fq-codel",
+    "l4s",
+    "mcfc",
 };
 
 /// The pipelines of one config. Each is read once, however many ports and loops use it.
@@ -93,7 +96,40 @@ impl<'a> Library<'a> {
             for name in rule.iter().flat_map(|rule| &rule.loops) {
                 self.loops.index(source, name)?;
             }
+            check_field(source, &spec, class)?;
+            check_coupling(source, &spec, index)?;
         }
         Ok(spec)
     }
+}
+
+fn check_field(
+    source: &Source,
+    spec: &Spec,
+    class: &Spanned<ClassSpec>,
+) -> Result<(), ConfigError> {
+    let ClassSpec { rule, marker, .. } = class.get_ref();
+    let needs_field = rule.as_ref().is_some_and(|rule| !rule.field.is_empty())
+        || marker.as_ref().is_some_and(|marker| marker.needs_field());
+    if needs_field && spec.field_protocol.is_none() {
+        let cause = "this class uses the field header; set `field_protocol = 253` in its pipeline";
+        return Err(source.error_at(class.span(), cause));
+    }
+    Ok(())
+}
+
+fn check_coupling(source: &Source, spec: &Spec, index: usize) -> Result<(), ConfigError> {
+    let class = spec.class[index].get_ref();
+    let Some(name) = &class.coupled_to else { return Ok(()) };
+    let marker = spec.marker_owner(class).and_then(|at| spec.class[at].get_ref().marker.as_ref());
+    let cause = if class.marker.is_some() {
+        "a coupled class uses the other's marker; remove its own".into()
+    } else if !marker.is_some_and(|marker| marker.can_couple()) {
+        format!("no class `{name}` has the marker `dualpi2`")
+    } else if spec.classes().take(index).any(|earlier| earlier.coupled_to == class.coupled_to) {
+        format!("another class is coupled to `{name}` already")
+    } else {
+        return Ok(());
+    };
+    Err(source.error_at(name.span(), cause))
 }

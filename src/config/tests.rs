@@ -101,6 +101,10 @@ fn a_bad_pipeline_file_is_refused_with_its_own_name_and_line() {
             "[[class]]\nname = 'a'\nmatch.loop = ['x']\n[[class]]\nname = 'b'",
             "own.toml:3: no [[loop]]",
         ),
+        ("[[class]]\nname = 'a'\nmarker.cltcp = {}", "own.toml:1: this class uses the field"),
+        ("field_protocol = 17", "own.toml:1: 17 is out of range"),
+        ("[[class]]\nname = 'a'\ncoupled_to = 'b'", "own.toml:3: no class `b` has the marker"),
+        ("[[class]]\nname = 'a'\ncoupled_to = 'a'\nmarker.dualpi2 = {}", "remove its own"),
     ] {
         std::fs::write(folder.path().join("own.toml"), text).unwrap();
         let error = Config::load(folder.path().join("a.toml")).unwrap_err().to_string();

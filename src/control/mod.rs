@@ -6,12 +6,17 @@
 // To add a controller, write a file with a `Settings` type that is `Build`, and list it below.
 mod abc;
 mod additive;
+mod cltcp;
 mod constant;
 mod cubic;
+mod dccc;
 mod dctcp;
 mod lgc;
 pub(crate) mod lgcc;
 mod lgcc_source;
+mod mcfc;
+mod mcfc_coarse;
+mod pace;
 mod priced;
 mod reno;
 mod round;
@@ -25,11 +30,15 @@ use crate::units::{Duration, Instant, Rate};
 scheme::controllers! {
     Abc: abc::Settings,
     Additive: additive::Settings,
+    Cltcp: cltcp::Settings,
     Constant: constant::Settings,
     Cubic: cubic::Settings,
+    Dccc: dccc::Settings,
     Dctcp: dctcp::Settings,
     Lgc: lgc::Settings,
     Lgcc: lgcc_source::Settings,
+    Mcfc: mcfc::Settings,
+    McfcCoarse: mcfc_coarse::Settings,
     Reno: reno::Settings,
 }
 
@@ -107,10 +116,15 @@ pub enum Ect {
 /// A value in a header between IP and UDP.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Field {
-    /// A rate that each router may lower.
+    /// A rate that each router may lower. The highest rate stands for "not set".
     Rate(Rate),
     /// A cost that each router may add to.
-    Cost(f64),
+    Cost {
+        /// The sum of the links' incremental costs.
+        cost: f64,
+        /// How much that rises for each further bit/s.
+        slope: f64,
+    },
 }
 
 /// The sink's answer to one packet.

@@ -13,7 +13,7 @@ use crate::units::{Duration, Rate};
 /// Keeps log(1 - p) finite.
 pub(super) const MAX_MARK_FRACTION: f64 = 0.99;
 /// What the ceiling gains in a round trip without loss.
-const CEILING_GROWTH: f64 = 1.01;
+pub(super) const CEILING_GROWTH: f64 = 1.01;
 
 /// A sender's answer to marks.
 pub(super) trait Law: Send {

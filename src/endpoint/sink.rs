@@ -1,5 +1,7 @@
 //! The receiving end of a flow.
 
+use zerocopy::FromZeros;
+
 use super::{Message, Path};
 use crate::{
     io::Buffer,
@@ -56,8 +58,7 @@ impl Sink {
             let header = transfer::Header {
                 kind: transfer::ACK,
                 ecn: data.ecn as u8,
-                field_kind: data.field.map_or(0, |field| field.kind),
-                field_value: data.field.map_or(0.0.into(), |field| field.value),
+                field: data.field.unwrap_or_else(FromZeros::new_zeroed),
                 arrived: now.as_nanos().into(),
                 received: self.received.into(),
                 ..data.header

@@ -7,7 +7,7 @@ use crate::{
     control::{Ack, Controller, Ect, Field},
     io::{BURST, Buffer, Io},
     queue::Pacer,
-    units::{Duration, Instant, Rate},
+    units::{Duration, Instant},
     wire::{
         field,
         ip::{self, Ecn},
@@ -105,12 +105,9 @@ impl Source {
             ..FromZeros::new_zeroed()
         };
         self.flight.on_sent(label.is_unanswered, now);
-        let field = label.field.map(|field| {
-            let (kind, value) = match field {
-                Field::Rate(rate) => (field::RATE, rate.as_bps() as f32),
-                Field::Cost(cost) => (field::COST, cost as f32),
-            };
-            field::Header { next_header: ip::UDP, kind, reserved: [0; 2], value: value.into() }
+        let field = label.field.map(|field| match field {
+            Field::Rate(rate) => field::Header::of_rate(ip::UDP, rate),
+            Field::Cost { cost, slope } => field::Header::of_cost(ip::UDP, cost, slope),
         });
         let ecn = match label.ecn {
             Ect::No => Ecn::NotEct,
@@ -142,11 +139,8 @@ impl Source {
             received: header.received.get(),
             is_marked: header.ecn == Ecn::Ce as u8,
             is_ect0: header.ecn == Ecn::Ect0 as u8,
-            field: match (header.field_kind, header.field_value.get()) {
-                (field::RATE, bits @ 0.0..) => Some(Field::Rate(Rate::from_bps(bits as u64))),
-                (field::COST, cost @ 0.0..) => Some(Field::Cost(cost.min(f32::MAX).into())),
-                _ => None,
-            },
+            field: (header.field.rate().map(Field::Rate))
+                .or(header.field.cost().map(|[cost, slope]| Field::Cost { cost, slope })),
             ..Ack::default()
         };
         let is_ours = (header.kind, header.session.get()) == (transfer::ACK, self.session)

@@ -94,13 +94,14 @@ fn data_and_answers_are_sound_udp_and_echo_the_mark() {
 #[test]
 fn a_field_that_a_router_edited_comes_back() {
     for (ends, value_at) in ENDS.into_iter().zip([38, 58]) {
-        let label = Label { field: Some(Field::Cost(0.0)), ..Label::default() };
+        let cost = |cost| Some(Field::Cost { cost, slope: 0.5 });
+        let label = Label { field: cost(0.0), ..Label::default() };
         let (mut source, heard) = source(ends, Allowance::window(1.0), label);
         let mut frame = sent(&mut source, at_millis(0)).remove(0);
         frame.frame_mut()[value_at..][..4].copy_from_slice(&2.5_f32.to_be_bytes());
         Sink::default().receive(&mut frame, at_millis(1)).unwrap();
         assert!(source.receive(frame.frame(), at_millis(2)));
-        assert_eq!(heard.lock().unwrap().0[0].field, Some(Field::Cost(2.5)));
+        assert_eq!(heard.lock().unwrap().0[0].field, cost(2.5));
     }
 }
 

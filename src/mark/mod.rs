@@ -4,9 +4,12 @@
 //! To add one, write a file with a `Settings` type and a [`Marker`], and list it below.
 
 mod abc;
+mod cltcp;
 mod codel;
 mod dual;
 mod dual_red;
+mod dualpi2;
+mod mcfc;
 mod meter;
 mod step;
 #[cfg(test)]
@@ -14,7 +17,10 @@ mod tests;
 
 use serde::Deserialize;
 
-use crate::units::{Duration, Instant, Rate};
+use crate::{
+    units::{Duration, Instant, Rate},
+    wire::field,
+};
 
 /// What a marker keeps for each flow.
 pub(crate) type FlowState = codel::State;
@@ -31,7 +37,19 @@ pub(crate) struct Departure<'a> {
     pub rng: &'a mut fastrand::Rng,
     /// The packet's Ethernet frame. A marker may edit its ECN bits or a header field.
     pub frame: &'a mut [u8],
+    /// The IP protocol number of the field header, if the pipeline has one.
+    pub field_protocol: Option<u8>,
+    /// Whether the packet is of the class that is coupled to the marker's own.
+    pub is_coupled: bool,
     pub load: Load,
+}
+
+impl Departure<'_> {
+    /// The packet's field header, if it has one.
+    #[inline]
+    fn field(&mut self) -> Option<&mut field::Header> {
+        field::Header::of_frame(self.frame, self.field_protocol?)
+    }
 }
 
 /// The link, and what has passed over it. Counts are bytes of frames since the start, without
@@ -64,6 +82,18 @@ pub(crate) trait Marker {
     fn new(settings: &Self::Settings) -> Self;
 
     fn on_departure(&mut self, departure: Departure) -> Verdict;
+}
+
+impl Settings {
+    /// Whether the marker edits the field header.
+    pub fn needs_field(&self) -> bool {
+        matches!(self, Self::Cltcp(_) | Self::Mcfc(_))
+    }
+
+    /// Whether it serves a second class.
+    pub fn can_couple(&self) -> bool {
+        matches!(self, Self::Dualpi2(_))
+    }
 }
 
 /// Gathers the markers into enums, so that a call is a predictable branch and is inlined.
@@ -101,9 +131,12 @@ macro_rules! markers {
 
 markers! {
     abc::Abc,
+    cltcp::Cltcp,
     codel::Codel,
     dual::Dual1,
     dual::Dual2,
     dual_red::DualRed,
+    dualpi2::Dualpi2,
+    mcfc::Mcfc,
     step::Step,
 }

@@ -44,6 +44,8 @@ impl Bench {
             let Self { now, sojourn, backlog, load, .. } = *self;
             let rng = &mut self.rng;
             let departure = Departure {
+                field_protocol: None,
+                is_coupled: false,
                 now,
                 sojourn,
                 backlog,

@@ -10,6 +10,7 @@ use super::{Origin, Receivers};
 use crate::{
     units::{Bounded, Parsed, deserialize_from_str},
     wire::{
+        field,
         flow::Flow,
         ip::{self, Ecn},
     },
@@ -26,9 +27,19 @@ pub(crate) struct Match {
     port: Vec<PortRange>,
     source: Vec<Parsed<IpNet>>,
     destination: Vec<Parsed<IpNet>>,
+    /// The kind of the field header.
+    pub field: Vec<FieldKind>,
     /// The loop that delivered the packet.
     #[serde(rename = "loop")]
     pub loops: Vec<Spanned<String>>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[repr(u8)]
+pub(crate) enum FieldKind {
+    Rate = field::RATE,
+    Cost = field::COST,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -91,8 +102,13 @@ impl Rule {
                 && allows(&keys.dscp, |dscp| dscp.0 as usize == bits >> 2)
         });
         let origins = keys.loops.iter().filter_map(|name| receivers.origin(name.get_ref()));
-        let Match { ecn: _, dscp: _, protocol, port, source, destination, loops } = keys;
-        let others = protocol.len() + port.len() + source.len() + destination.len() + loops.len();
+        let Match { ecn: _, dscp: _, protocol, port, source, destination, field, loops } = keys;
+        let others = protocol.len()
+            + port.len()
+            + source.len()
+            + destination.len()
+            + field.len()
+            + loops.len();
         Self { traffic_classes, others: (others > 0).then(|| (keys.clone(), origins.collect())) }
     }
 
@@ -109,6 +125,7 @@ impl Rule {
                     && allows(&keys.port, has_port)
                     && within(&keys.source, flow.source)
                     && within(&keys.destination, flow.destination)
+                    && allows(&keys.field, |&kind| Some(kind as u8) == flow.field)
                     && allows(origins, |&allowed| allowed == origin)
             })
     }

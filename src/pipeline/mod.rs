@@ -11,7 +11,7 @@ mod spec;
 mod tests;
 
 pub(crate) use origin::{Origin, Receivers, Tally};
-pub(crate) use spec::{QueueBy, Spec};
+pub(crate) use spec::{ClassSpec, QueueBy, Spec};
 
 use self::classifier::Rule;
 use crate::{
@@ -43,7 +43,9 @@ struct Class<B> {
     /// The scheduler's index of this class's lane 0.
     first_lane: usize,
     queues: FlowQueues<Queued<B>, FlowState>,
-    marker: Option<AnyMarker>,
+    /// The index of its marker, and whether that is another class's.
+    marker: Option<usize>,
+    is_coupled: bool,
     /// The class's part of all classes' weights.
     share: f64,
     dropped_bytes: u64,
@@ -52,6 +54,9 @@ struct Class<B> {
 
 pub(crate) struct Pipeline<B> {
     classes: Box<[Class<B>]>,
+    /// Each class's own marker.
+    markers: Box<[Option<AnyMarker>]>,
+    field_protocol: Option<u8>,
     /// The class of each of the scheduler's lanes.
     class_of_lane: Box<[u8]>,
     scheduler: Scheduler,
@@ -87,7 +92,8 @@ impl<B: Buffer> Pipeline<B> {
                 limit,
                 first_lane,
                 queues: FlowQueues::new(limit + 1, flows, weights.len() - first_lane),
-                marker: class.marker.as_ref().map(AnyMarker::new),
+                marker: spec.marker_owner(class),
+                is_coupled: class.coupled_to.is_some(),
                 share: f64::from(class.weight.0) / f64::from(total_weight),
                 dropped_bytes: 0,
                 stats: ClassStats { name: class.name.to_string(), ..ClassStats::default() },
@@ -96,6 +102,11 @@ impl<B: Buffer> Pipeline<B> {
         let hasher = Hasher::new([rng.u64(..), rng.u64(..)]);
         Self {
             classes: classes.into(),
+            markers: spec
+                .classes()
+                .map(|class| class.marker.as_ref().map(AnyMarker::new))
+                .collect(),
+            field_protocol: spec.field_protocol.map(|protocol| protocol.0 as u8),
             class_of_lane: class_of_lane.into(),
             scheduler: Scheduler::new(weights),
             steering: spec.steering.map(|settings| Steering::new(&settings, hasher).into()),
@@ -139,6 +150,9 @@ impl<B: Buffer> Pipeline<B> {
     /// Queues a frame of `flow`. If its class is full, the class drops one packet.
     #[inline]
     pub fn enqueue(&mut self, buffer: B, flow: &Flow, origin: Origin, now: Instant) {
+        let has_field = self.field_protocol == Some(flow.protocol);
+        let inner = if has_field { flow.behind_field(buffer.frame()) } else { None };
+        let flow = inner.as_ref().unwrap_or(flow);
         let takes = |class: &&mut Class<B>| {
             class.rule.as_ref().is_none_or(|rule| rule.matches(flow, origin))
         };
@@ -202,25 +216,27 @@ impl<B: Buffer> Pipeline<B> {
                     now,
                 )
             });
-            let verdict =
-                class.marker.as_mut().filter(|_| !is_steered).map_or(Verdict::Pass, |marker| {
-                    marker.on_departure(Departure {
-                        now,
-                        sojourn,
-                        backlog: bytes_before - u64::from(len),
-                        flow_backlog: taken.flow_bytes,
-                        flow: taken.flow_state,
-                        rng: &mut self.rng,
-                        frame: taken.item.buffer.frame_mut(),
-                        load: Load {
-                            capacity: self.capacity,
-                            share: class.share,
-                            arrived: class.stats.bytes + class.dropped_bytes + bytes_before,
-                            sent: class.stats.bytes,
-                            sent_by_all: self.sent_bytes,
-                        },
-                    })
-                });
+            let marker = class.marker.and_then(|index| self.markers[index].as_mut());
+            let verdict = marker.filter(|_| !is_steered).map_or(Verdict::Pass, |marker| {
+                marker.on_departure(Departure {
+                    now,
+                    sojourn,
+                    backlog: bytes_before - u64::from(len),
+                    flow_backlog: taken.flow_bytes,
+                    flow: taken.flow_state,
+                    rng: &mut self.rng,
+                    frame: taken.item.buffer.frame_mut(),
+                    field_protocol: self.field_protocol,
+                    is_coupled: class.is_coupled,
+                    load: Load {
+                        capacity: self.capacity,
+                        share: class.share,
+                        arrived: class.stats.bytes + class.dropped_bytes + bytes_before,
+                        sent: class.stats.bytes,
+                        sent_by_all: self.sent_bytes,
+                    },
+                })
+            });
             let is_marked = verdict == Verdict::Mark && mark(taken.item.buffer.frame_mut());
             let is_sent = verdict == Verdict::Pass || is_marked;
             let charged = if is_sent { len } else { 0 };

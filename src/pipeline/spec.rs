@@ -7,6 +7,7 @@ use super::classifier::Match;
 use crate::{
     mark, steer,
     units::{Bounded, FormatVersion, Weight},
+    wire::field,
 };
 
 #[derive(Clone, Debug, Deserialize)]
@@ -15,6 +16,8 @@ pub(crate) struct Spec {
     #[serde(default, rename = "version")]
     _version: FormatVersion,
     pub steering: Option<steer::Settings>,
+    /// The IP protocol number of the field header. Without it, no packet is taken to have one.
+    pub field_protocol: Option<field::Protocol>,
     #[serde(default)]
     pub class: Vec<Spanned<ClassSpec>>,
 }
@@ -22,6 +25,12 @@ pub(crate) struct Spec {
 impl Spec {
     pub fn classes(&self) -> impl Iterator<Item = &ClassSpec> {
         self.class.iter().map(Spanned::get_ref)
+    }
+
+    /// The index of the class whose marker serves `class`.
+    pub fn marker_owner(&self, class: &ClassSpec) -> Option<usize> {
+        let name = class.coupled_to.as_ref().unwrap_or(&class.name);
+        self.classes().position(|owner| owner.name == *name && owner.marker.is_some())
     }
 
     /// The most packets that the pipeline holds.
@@ -49,6 +58,8 @@ pub(crate) struct ClassSpec {
     #[serde(default = "Bounded::of::<1000>")]
     pub limit: Bounded<1, { 1 << 18 }>,
     pub marker: Option<mark::Settings>,
+    /// Another class, whose marker serves this one too.
+    pub coupled_to: Option<Spanned<String>>,
 }
 
 /// What gets a queue of its own within a class.

@@ -1,3 +1,5 @@
+mod schemes;
+
 use super::*;
 use crate::{
     io::HeapBuffer,

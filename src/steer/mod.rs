@@ -120,6 +120,7 @@ impl Steering {
 #[inline]
 fn data_flow(Segment { envelope, header, .. }: &Segment) -> Flow {
     Flow {
+        field: None,
         source: envelope.source,
         destination: envelope.destination,
         protocol: envelope.protocol,

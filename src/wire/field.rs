@@ -1,23 +1,107 @@
 //! The header between IP and the transport in which routers edit a rate or a cost.
+//! `docs/protocol-headers.md` specifies it.
 
-use zerocopy::network_endian::F32;
+use zerocopy::network_endian::{F32, U16};
 
-use super::header;
+use super::{
+    View, ethernet, header,
+    ip::{Packet, Part},
+};
+use crate::units::{Bounded, Rate};
 
 /// The IP protocol number, from those set aside for experiments (RFC 3692).
 pub(crate) const DEFAULT_PROTOCOL: u8 = 253;
 
+/// The numbers that a file may choose instead. Lower ones belong to well-known protocols.
+pub(crate) type Protocol = Bounded<143, 254>;
+
 /// The value is in bit/s, and each router may lower it.
 pub(crate) const RATE: u8 = 1;
-/// The value is a cost, and each router may add to it.
+/// The value is a cost, and each router may add to it and to its slope.
 pub(crate) const COST: u8 = 2;
 
 header! {
-    /// No checksum covers it, so a router edits the value and nothing else.
+    /// No checksum covers it, so a router edits the numbers and nothing else.
     pub(crate) struct Header {
         pub next_header: u8,
         pub kind: u8,
-        pub reserved: [u8; 2],
-        pub value: F32,
+        /// The upper half of an `f32`. It only scales a step, for which 8 bits are enough.
+        slope: U16,
+        value: F32,
+    }
+}
+
+impl Header {
+    /// The highest rate stands for one that no router has set.
+    pub fn of_rate(next_header: u8, rate: Rate) -> Self {
+        let bits = rate.limit().map_or(f32::INFINITY, |rate| rate.as_bps() as f32);
+        Self { next_header, kind: RATE, slope: 0.into(), value: bits.into() }
+    }
+
+    /// Both numbers saturate.
+    #[inline]
+    pub fn of_cost(next_header: u8, cost: f64, slope: f64) -> Self {
+        const LARGEST_SLOPE: u32 = f32::MAX.to_bits() >> 16;
+        let [cost, slope] = [cost, slope].map(|number| (number.max(0.0) as f32).min(f32::MAX));
+        let rounded = ((slope.abs().to_bits() + 0x8000) >> 16).min(LARGEST_SLOPE) as u16;
+        Self { next_header, kind: COST, slope: rounded.into(), value: cost.into() }
+    }
+
+    /// The header of the packet in `frame`, if that is of `protocol` and no fragment.
+    #[inline]
+    pub fn of_frame(frame: &mut [u8], protocol: u8) -> Option<&mut Self> {
+        let Packet { envelope, part, header_len, payload } = Packet::of_frame(frame)?;
+        if (envelope.protocol, part) != (protocol, Part::Whole) || payload.len() < Self::LEN {
+            return None;
+        }
+        Some(Self::split_mut(ethernet::payload_mut(frame).get_mut(header_len..)?)?.0)
+    }
+
+    /// The rate, if this is one. What is negative or not a number counts as not set.
+    #[inline]
+    pub fn rate(&self) -> Option<Rate> {
+        (self.kind == RATE).then(|| match self.value.get() {
+            bits @ 0.0.. => Rate::from_bps(bits as u64),
+            _ => Rate::MAX,
+        })
+    }
+
+    /// The cost and its slope, if this is one. What is negative or not a number counts as zero.
+    #[inline]
+    pub fn cost(&self) -> Option<[f64; 2]> {
+        let slope = f32::from_bits(u32::from(self.slope.get()) << 16);
+        let sound = |number: f32| if number > 0.0 { number.min(f32::MAX).into() } else { 0.0 };
+        (self.kind == COST).then(|| [self.value.get(), slope].map(sound))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use zerocopy::IntoBytes;
+
+    use super::*;
+
+    #[test]
+    fn numbers_are_big_endian_ieee_754() {
+        let rate = |bits| Header::of_rate(17, Rate::from_bps(bits));
+        assert_eq!(rate(1 << 24).as_bytes(), [17, 1, 0, 0, 0x4b, 0x80, 0, 0]);
+        assert_eq!(rate(u64::MAX).as_bytes(), [17, 1, 0, 0, 0x7f, 0x80, 0, 0]);
+        assert_eq!(Header::of_cost(6, 2.5, 1.0).as_bytes(), [6, 2, 0x3f, 0x80, 0x40, 0x20, 0, 0]);
+    }
+
+    #[test]
+    fn a_cost_saturates() {
+        let header = Header::of_cost(17, f64::INFINITY, 1e300);
+        assert_eq!(header.as_bytes(), [17, 2, 0x7f, 0x7f, 0x7f, 0x7f, 0xff, 0xff]);
+    }
+
+    #[test]
+    fn nonsense_counts_as_a_field_that_no_router_has_edited() {
+        for value in [-1.0, f32::NAN, f32::NEG_INFINITY] {
+            let slope = ((value.to_bits() >> 16) as u16).into();
+            let header = |kind| Header { next_header: 17, kind, slope, value: value.into() };
+            assert_eq!((header(RATE).rate(), header(RATE).cost()), (Some(Rate::MAX), None));
+            assert_eq!((header(COST).rate(), header(COST).cost()), (None, Some([0.0; 2])));
+        }
     }
 }

@@ -2,7 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::ip::{self, Packet, Part};
+use super::{
+    View, field,
+    ip::{self, Packet, Part},
+};
 
 const DCCP: u8 = 33;
 const SCTP: u8 = 132;
@@ -18,6 +21,8 @@ pub(crate) struct Flow {
     /// datagram's fragments stay together.
     pub ports: Option<[u16; 2]>,
     pub traffic_class: u8,
+    /// The kind of its field header, once [`Self::behind_field`] has found one.
+    pub field: Option<u8>,
 }
 
 impl Flow {
@@ -28,6 +33,7 @@ impl Flow {
         protocol: 0,
         ports: None,
         traffic_class: 0,
+        field: None,
     };
 
     /// The flow that answers this one.
@@ -42,14 +48,27 @@ impl Flow {
         let Some(Packet { envelope, part, payload, .. }) = Packet::of_frame(frame) else {
             return Self::UNKNOWN;
         };
-        let ports = match (envelope.protocol, part, payload) {
-            (ip::TCP | ip::UDP | DCCP | SCTP | UDP_LITE, Part::Whole, &[a, b, c, d, ..]) => {
-                Some([u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])])
-            }
-            _ => None,
-        };
         let ip::Envelope { source, destination, protocol, traffic_class, .. } = envelope;
-        Self { source, destination, protocol, ports, traffic_class }
+        let ports = if part == Part::Whole { ports(protocol, payload) } else { None };
+        Self { source, destination, protocol, ports, traffic_class, field: None }
+    }
+
+    /// This flow with the protocol and ports that follow the field header in `frame`.
+    pub fn behind_field(&self, frame: &[u8]) -> Option<Self> {
+        let packet = Packet::of_frame(frame).filter(|packet| packet.part == Part::Whole)?;
+        let (&field::Header { next_header: protocol, kind, .. }, transport) =
+            field::Header::split(packet.payload)?;
+        Some(Self { protocol, ports: ports(protocol, transport), field: Some(kind), ..*self })
+    }
+}
+
+#[inline]
+fn ports(protocol: u8, transport: &[u8]) -> Option<[u16; 2]> {
+    match (protocol, transport) {
+        (ip::TCP | ip::UDP | DCCP | SCTP | UDP_LITE, &[a, b, c, d, ..]) => {
+            Some([u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])])
+        }
+        _ => None,
     }
 }
 

@@ -1,9 +1,9 @@
-//! The messages between a source and its sink, which travel in UDP. `docs/simulator.md`
-//! specifies them.
+//! The messages between a source and its sink, which travel in UDP.
+//! `docs/protocol-headers.md` specifies them.
 
-use zerocopy::network_endian::{F32, U32, U64};
+use zerocopy::network_endian::{U32, U64};
 
-use super::header;
+use super::{field, header};
 
 pub(crate) const VERSION: u8 = 1;
 
@@ -18,18 +18,18 @@ header! {
     pub(crate) struct Header {
         pub version: u8,
         pub kind: u8,
-        /// From the sink: the ECN field, and the kind of the edited field or zero.
+        /// From the sink: the ECN field.
         pub ecn: u8,
-        pub field_kind: u8,
+        pub reserved: u8,
         /// Differs from one start of a source to the next.
         pub session: U32,
         /// The packets sent before this one.
         pub sequence: U64,
         /// The source's clock, in nanoseconds.
         pub sent: U64,
-        /// From the sink: its clock, the packets that it has had, and the edited field's value.
+        /// From the sink: its clock, the packets that it has had, and the field header or zeros.
         pub arrived: U64,
         pub received: U64,
-        pub field_value: F32,
+        pub field: field::Header,
     }
 }

@@ -47,7 +47,7 @@ struct Table {
     #[serde(default = "Bounded::of::<5001>")]
     port: Bounded<1, 65535>,
     #[serde(default = "Bounded::of::<{ field::DEFAULT_PROTOCOL as u32 }>")]
-    field_protocol: Bounded<143, 254>,
+    field_protocol: field::Protocol,
     #[serde(default)]
     blocking: bool,
     #[serde(default)]
