@@ -2,7 +2,7 @@
 
 BUILD_PACKAGES := gcc libc6-dev pkgconf libclang-dev libdpdk-dev
 HOST_PACKAGES := iproute2 iperf3 iputils-ping util-linux
-TEST_PACKAGES := socat traceroute
+TEST_PACKAGES := socat traceroute tshark
 
 .PHONY: build demo test bench lint
 
@@ -23,8 +23,9 @@ bench:
 	cargo bench --locked --bench l3fwd -- $(BENCH_FLAGS)
 
 lint:
-	@scripts/install-packages $(BUILD_PACKAGES) shellcheck
+	@scripts/install-packages $(BUILD_PACKAGES) lua-check shellcheck
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --workspace --all-targets --locked --no-default-features -- -D warnings
 	shellcheck .ci/run $$(grep -lE '^#!.*sh$$' scripts/*)
+	luacheck --quiet --config wireshark/.luacheckrc wireshark
