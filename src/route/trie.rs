@@ -31,7 +31,7 @@ impl<const N: usize> Trie<N> {
     }
 
     fn insert(&mut self, network: &[u8; N], len: usize, value: u32) {
-        let (mut position, mut depth) = (self.root_index(network), self.root_bytes);
+        let (mut position, mut depth) = (index_in_root(network, self.root_bytes), self.root_bytes);
         while len > 8 * depth {
             let entry = self.entries[position];
             if entry & CHILD == 0 {
@@ -44,12 +44,6 @@ impl<const N: usize> Trie<N> {
         self.entries[position..][..1 << (8 * depth - len)].fill(value);
     }
 
-    #[inline]
-    fn root_index(&self, address: &[u8; N]) -> usize {
-        let first = u32::from_be_bytes([address[0], address[1], address[2], address[3]]);
-        (first >> (32 - 8 * self.root_bytes)) as usize
-    }
-
     pub fn lookup(&self, address: [u8; N]) -> u32 {
         let mut value = [0];
         self.lookup_bulk(&[address], &mut value);
@@ -59,23 +53,39 @@ impl<const N: usize> Trie<N> {
     /// Looks up all `addresses` level by level, so that their cache misses overlap.
     #[inline]
     pub fn lookup_bulk(&self, addresses: &[[u8; N]], values: &mut [u32]) {
-        let mut flags = 0;
-        for (address, value) in addresses.iter().zip(&mut *values) {
-            *value = self.entries[self.root_index(address)];
-            flags |= *value;
+        let (entries, mut flags) = (&self.entries[..], 0);
+        let descend = |value: u32, byte: u8| match value & CHILD {
+            0 => value,
+            _ => entries[(value & !CHILD) as usize + usize::from(byte)],
+        };
+        if self.root_bytes == 3 {
+            for (address, value) in addresses.iter().zip(&mut *values) {
+                *value = entries[index_in_root(address, 3)];
+                flags |= *value;
+            }
+        } else {
+            // A small table is in the cache, so its second level needs no pass of its own.
+            for (address, value) in addresses.iter().zip(&mut *values) {
+                *value = descend(entries[index_in_root(address, 2)], address[2]);
+                flags |= *value;
+            }
         }
-        for depth in self.root_bytes..N {
+        for depth in 3..N {
             if std::mem::take(&mut flags) & CHILD == 0 {
                 break;
             }
             for (address, value) in addresses.iter().zip(&mut *values) {
-                if *value & CHILD != 0 {
-                    *value = self.entries[(*value & !CHILD) as usize + usize::from(address[depth])];
-                    flags |= *value;
-                }
+                *value = descend(*value, address[depth]);
+                flags |= *value;
             }
         }
     }
+}
+
+#[inline]
+fn index_in_root<const N: usize>(address: &[u8; N], root_bytes: usize) -> usize {
+    let first = u32::from_be_bytes([address[0], address[1], address[2], address[3]]);
+    (first >> (32 - 8 * root_bytes)) as usize
 }
 
 #[cfg(test)]

@@ -45,7 +45,8 @@ impl Sum {
     /// Whether the summed bytes included a correct checksum.
     #[inline]
     pub fn is_valid(self) -> bool {
-        self.fold() == [0xff; 2]
+        // The same as folding to all ones, and it compiles to one multiplication.
+        self.0 != 0 && self.0.is_multiple_of(0xffff)
     }
 }
 

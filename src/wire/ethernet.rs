@@ -23,8 +23,15 @@ header! {
 }
 
 impl Header {
-    pub const fn new(destination: Mac, source: Mac, ethertype: u16) -> Self {
+    pub fn new(destination: Mac, source: Mac, ethertype: u16) -> Self {
         Self { destination, source, ethertype: U16::new(ethertype) }
+    }
+
+    /// Whether the destination is `mac`, found with one comparison.
+    #[inline]
+    pub fn is_for(&self, Mac([a, b, c, d, e, f]): Mac) -> bool {
+        let start = self.as_bytes().first_chunk().copied().unwrap_or_default();
+        (u64::from_le_bytes(start) ^ u64::from_le_bytes([a, b, c, d, e, f, 0, 0])) << 16 == 0
     }
 }
 

@@ -71,15 +71,23 @@ impl Header {
     /// Whether a packet from this source may be forwarded (RFC 1812, section 5.3.7).
     #[inline]
     pub fn has_routable_source(&self) -> bool {
-        !matches!(self.source[0], 0 | 127 | 224..)
+        const ROUTABLE: [bool; 256] = {
+            let (mut table, mut first) = ([false; 256], 1);
+            while first < 224 {
+                table[first] = first != 127;
+                first += 1;
+            }
+            table
+        };
+        ROUTABLE[usize::from(self.source[0])]
     }
 
     #[inline]
     pub fn decrement_ttl(&mut self) {
-        // The TTL is the high byte of its word, so the checksum rises by 0x100. A result of
-        // 0xffff wraps too, to match what a full recomputation gives (RFC 1624, section 3).
-        let sum = u32::from(u16::from_be_bytes(self.checksum)) + 0x100;
-        self.checksum = ((sum + u32::from(sum >= 0xffff)) as u16).to_be_bytes();
+        // The TTL's word falls by one in its first byte, so the checksum rises there. Taking 0xfffe
+        // off instead, with an end-around borrow, never leaves 0xffff (RFC 1624, Eq. 4).
+        let (rest, borrow) = u16::from_le_bytes(self.checksum).overflowing_sub(0xfffe);
+        self.checksum = (rest - u16::from(borrow)).to_le_bytes();
         self.ttl = self.ttl.wrapping_sub(1);
     }
 
