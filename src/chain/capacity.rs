@@ -66,7 +66,11 @@ impl Capacity {
         self.start = Some((*report, queueing));
 
         let delivered = Rate::of(bytes, span);
-        if queueing.min(queueing_before) > jitter / 3 || queueing > jitter * 3 {
+        // A wait in which not one frame leaves is the link's own, such as for a radio's next slot.
+        let is_queue = |wait: Duration, least: Duration| {
+            wait > least && delivered.bytes_in(wait) >= FULL_FRAME
+        };
+        if is_queue(queueing.min(queueing_before), jitter / 3) || is_queue(queueing, jitter * 3) {
             let change = delivered.as_bps() as f64 / self.estimate.as_bps() as f64 - 1.0;
             let step = if change.abs() < NOISE { change / 2.0 } else { change };
             (self.estimate, self.full) = (self.estimate.scaled(1.0 + step).max(LOWEST), now);

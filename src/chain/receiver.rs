@@ -8,15 +8,15 @@ use super::{
 use crate::{
     queue::VirtualQueue,
     stats::{DropReason, ReceiverStats},
-    units::{Instant, Rate},
+    units::{Duration, Instant, Rate},
     wire::lgcc::{Data, Feedback, Greeting, Preamble, WELCOME},
 };
 
 /// The virtual queue's `max_th`, as intervals at the exit's rate.
 const VIRTUAL_QUEUE_INTERVALS: u64 = 100;
-/// The virtual queue is served slower by the real backlog over this many intervals, so that it
-/// keeps growing while a real queue does its work.
-const BACKLOG_INTERVALS: u64 = 2;
+/// The virtual queue is served slower by the real backlog over this time, or over two intervals
+/// if that is longer, so that it keeps growing while a real queue does its work.
+const BACKLOG_TIME: Duration = Duration::from_millis(100);
 /// How many more bytes another exit must get than the present one, to replace it.
 const MAX_LEAD: u32 = 64 * 1024;
 
@@ -176,7 +176,7 @@ impl Receiver {
             // receiver that has the exit to itself marks nothing: the echoed rate says it all.
             Sharing::VirtualQueue => {
                 let draining =
-                    Rate::of(backlog.saturating_sub(FULL_FRAME), interval * BACKLOG_INTERVALS);
+                    Rate::of(backlog.saturating_sub(FULL_FRAME), BACKLOG_TIME.max(interval * 2));
                 let max_th = whole.bytes_in(interval * VIRTUAL_QUEUE_INTERVALS);
                 self.virtual_queue.drain(
                     whole.scaled(share).less(draining),

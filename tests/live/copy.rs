@@ -21,10 +21,10 @@ impl Copy {
         fs::write(folder.path().join("sent"), bytes)?;
         let (version, host) =
             if address.contains(':') { (6, format!("[{address}]")) } else { (4, address.into()) };
-        let listen = format!("TCP{version}-LISTEN:7000,reuseaddr");
+        let listen = format!("TCP{version}-LISTEN:7000,reuseaddr,accept-timeout=30");
         let mut receiver = Process::start(
             to.command("socat")
-                .args(["-d", "-d", "-u", &listen, "CREATE:received"])
+                .args(["-d", "-d", "-T", "30", "-u", &listen, "CREATE:received"])
                 .current_dir(&folder),
         )?;
         receiver.wait_for_output("listening")?;
@@ -44,7 +44,7 @@ impl Copy {
     }
 
     pub fn finish(&mut self) -> Result<()> {
-        lotka_lab::wait_for("the file to arrive", || self.receiver.status())?;
+        self.receiver.wait()?;
         let [sent, received] =
             ["sent", "received"].map(|name| fs::read(self.folder.path().join(name)));
         ensure!(sent? == received?, "the file arrived changed");
