@@ -12,6 +12,7 @@ use crate::{
 
 const INITIAL: Rate = Rate::from_bps(10_000_000);
 const LOWEST: Rate = Rate::from_bps(100_000);
+const HIGHEST: Rate = Rate::from_bps(200_000_000_000);
 /// Without a queue, the estimate is this many times what is delivered: at first, added in each
 /// round trip, and at most.
 const FIRST_GAIN: f64 = 1.05;
@@ -52,7 +53,7 @@ impl Capacity {
             self.start = Some((*report, queueing));
             return;
         };
-        let bytes = u64::from(report.bytes.get().wrapping_sub(first.bytes.get()));
+        let bytes = u64::from(ahead(report.bytes.get(), first.bytes.get()).unwrap_or(0));
         let span = Duration::from_micros(
             ahead(report.arrived.get(), first.arrived.get()).unwrap_or(0).into(),
         );
@@ -65,7 +66,7 @@ impl Capacity {
         }
         self.start = Some((*report, queueing));
 
-        let delivered = Rate::of(bytes, span);
+        let delivered = Rate::of(bytes, span).min(HIGHEST);
         // A wait in which not one frame leaves is the link's own, such as for a radio's next slot.
         let is_queue = |wait: Duration, least: Duration| {
             wait > least && delivered.bytes_in(wait) >= FULL_FRAME

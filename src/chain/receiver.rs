@@ -156,8 +156,8 @@ impl Receiver {
     ) -> Option<(Rate, u64)> {
         let (exit, session) = (&exits[index], self.session.as_ref()?);
         let (interval, efficiency) = (session.interval(), exit.efficiency(self.mean_frame, 0));
-        // `max` also turns a NaN from the peer into zero.
-        let upstream_cost = session.newest.cost.get().max(0.0).min(1e9);
+        let cost = session.newest.cost.get();
+        let upstream_cost = if cost.is_nan() { 0.0 } else { cost.clamp(0.0, 1e9) };
         exit.upstream_cost.store(upstream_cost);
         let demand = Demand {
             total_bytes: self.stats.bytes,

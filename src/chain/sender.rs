@@ -126,6 +126,10 @@ impl<B: Buffer> Sender<B> {
         self.unanswered_since + MIN_PATIENCE.max(self.pace.interval * 3)
     }
 
+    fn is_up(&self, now: Instant) -> bool {
+        self.pace.latest.is_some() && now < self.patience_ends()
+    }
+
     fn efficiency(&self, exits: &[Exit]) -> f64 {
         exits[self.port].efficiency(self.pace.mean_frame, self.overhead) * PORT_UTILIZATION
     }
@@ -157,9 +161,9 @@ impl<B: Buffer> Sender<B> {
             self.share.update(exits, self.port, demand, now);
             self.cost = upstream_cost + exits[self.port].price.load();
         }
-        self.pace.refresh(self.own_link(exits), now < self.patience_ends());
+        self.pace.refresh(self.own_link(exits), self.is_up(now));
         self.pacer.set_rate(self.pace.rate, now);
-        self.pipeline.set_capacity(self.pace.rate);
+        self.pipeline.set_capacity(if self.is_up(now) { self.pace.rate } else { Rate::ZERO });
         exits[self.own_exit].publish(self.pace.rate, self.pace.excess(now));
     }
 
@@ -237,7 +241,7 @@ impl<B: Buffer> Sender<B> {
 
     pub fn stats(&self, now: Instant) -> SenderStats {
         SenderStats {
-            up: self.pace.latest.is_some() && now < self.patience_ends(),
+            up: self.is_up(now),
             in_flight_bytes: self.in_flight(),
             packets: self.packets,
             bytes: self.bytes,

@@ -21,10 +21,15 @@ fn rate(bits: Option<u64>) -> String {
 
 fn ports(stats: &Stats) -> Table {
     let mut table =
-        Table::new(&["PORT", "RATE", "RECEIVED", "SENT", "MARKED", "DROPPED", "MISSED"]);
+        Table::new(&["PORT", "RATE", "RECEIVED", "SENT", "MARKED", "DROPPED", "LOST BY DEVICE"]);
     for (name, port) in &stats.ports {
-        let counts =
-            [port.rx_packets, port.tx_packets, port.ce_marked, port.drops.total(), port.rx_missed];
+        let counts = [
+            port.rx_packets,
+            port.tx_packets,
+            port.ce_marked,
+            port.drops.total(),
+            port.rx_missed + port.tx_errors,
+        ];
         table.row(
             [name.clone(), rate(port.rate_bps)]
                 .into_iter()

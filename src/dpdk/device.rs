@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::thread::CapabilitySet;
 
 use super::{
-    Mbuf, Pool,
+    Losses, Mbuf, Pool,
     eal::Eal,
     ethdev::{self, Ethdev, RING_SIZE},
     mbuf::CACHE,
@@ -98,11 +98,13 @@ impl TxQueue {
 }
 
 impl Device {
-    /// The frames that the device lost before anyone received them.
-    pub fn missed(&self) -> u64 {
+    pub fn losses(&self) -> Losses {
+        let add = |sum: Losses, more: Losses| Losses { rx: sum.rx + more.rx, tx: sum.tx + more.tx };
         match &self.backend {
-            Backend::Driver(device) => device.missed(),
-            Backend::Sockets(sockets) => sockets.iter().map(|socket| socket.missed()).sum(),
+            Backend::Driver(device) => device.losses(),
+            Backend::Sockets(sockets) => {
+                sockets.iter().map(|socket| socket.losses()).fold(Losses::default(), add)
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use super::{Mbuf, Pool, check, eal::Eal, sys};
+use super::{Losses, Mbuf, Pool, check, eal::Eal, sys};
 use crate::{io::BURST, wire::ethernet::Mac};
 
 /// The descriptors of each receive and transmit ring.
@@ -84,13 +84,13 @@ impl Ethdev {
         Ok((device, rx, tx))
     }
 
-    /// The frames that the device has lost.
-    pub fn missed(&self) -> u64 {
+    pub fn losses(&self) -> Losses {
         // Drivers update their totals as they read them.
         static ONE_READER: Mutex<()> = Mutex::new(());
-        let _turn = ONE_READER.lock();
+        let (_turn, mut losses) = (ONE_READER.lock(), Losses::default());
         // SAFETY: the port is valid, and statistics may be read while its queues run.
-        unsafe { sys::lotka_port_missed(self.0.id) }
+        unsafe { sys::lotka_port_losses(self.0.id, &mut losses.rx, &mut losses.tx) };
+        losses
     }
 }
 

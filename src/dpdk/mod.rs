@@ -22,6 +22,13 @@ mod sys {
     include!(concat!(env!("OUT_DIR"), "/dpdk.rs"));
 }
 
+/// The frames that a device lost before they were received, and after it had accepted them.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Losses {
+    pub rx: u64,
+    pub tx: u64,
+}
+
 /// The error of the DPDK call that has just failed on this thread.
 fn last_error() -> std::io::Error {
     // SAFETY: reads a thread-local integer.

@@ -15,7 +15,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::Mbuf;
+use super::{Losses, Mbuf};
 use crate::{
     io::{BURST, Buffer},
     wire::ethernet::Mac,
@@ -95,6 +95,7 @@ impl Interface {
 pub(crate) struct Socket {
     pub(super) fd: OwnedFd,
     missed: AtomicU64,
+    refused: AtomicU64,
 }
 
 impl Socket {
@@ -123,7 +124,8 @@ impl Socket {
         // SAFETY: takes no pointers.
         let fd = os_result(unsafe { libc::socket(libc::AF_PACKET, flags, 0) })?;
         // SAFETY: the descriptor is new, so nothing else owns it.
-        let socket = Self { fd: unsafe { OwnedFd::from_raw_fd(fd) }, missed: AtomicU64::new(0) };
+        let owned = unsafe { OwnedFd::from_raw_fd(fd) };
+        let socket = Self { fd: owned, missed: 0.into(), refused: 0.into() };
 
         socket.set(libc::SOL_PACKET, libc::PACKET_VNET_HDR, 1)?;
         socket.set(libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
@@ -167,16 +169,18 @@ impl Socket {
         Ok(value)
     }
 
-    /// The frames that the kernel dropped because the socket was full.
-    pub(super) fn missed(&self) -> u64 {
+    pub(super) fn losses(&self) -> Losses {
         // Reading resets the kernel's count.
         let new = self
             .get(libc::PACKET_STATISTICS)
             .map_or(0, |stats: libc::tpacket_stats| stats.tp_drops.into());
-        self.missed.fetch_add(new, Ordering::Relaxed) + new
+        Losses {
+            rx: self.missed.fetch_add(new, Ordering::Relaxed) + new,
+            tx: self.refused.load(Ordering::Relaxed),
+        }
     }
 
-    /// Sends from the front of `frames`, and leaves what the kernel does not take.
+    /// Sends from the front of `frames`, and leaves what the kernel has no room for.
     pub(super) fn transmit(&self, frames: &mut Vec<Mbuf>) {
         static NO_OFFLOADS: [u8; OFFLOAD_HEADER_LEN] = [0; OFFLOAD_HEADER_LEN];
         let part = |bytes: &[u8]| libc::iovec {
@@ -196,9 +200,16 @@ impl Socket {
             let sent = unsafe {
                 libc::sendmmsg(self.fd.as_raw_fd(), messages.as_mut_ptr(), count as u32, 0)
             };
-            if frames.drain(..usize::try_from(sent).unwrap_or(0)).count() < count {
-                return;
-            }
+            let done = match os_result(sent).map_err(|error| error.raw_os_error()) {
+                Ok(sent) => sent as usize,
+                Err(Some(libc::EAGAIN | libc::EINTR | libc::ENETDOWN)) => return,
+                // A frame that is too long, or filtered, would be refused for ever.
+                Err(_) => {
+                    self.refused.fetch_add(1, Ordering::Relaxed);
+                    1
+                }
+            };
+            frames.drain(..done);
         }
     }
 }

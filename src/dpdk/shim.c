@@ -106,11 +106,14 @@ void lotka_port_close(uint16_t port)
 	rte_eth_dev_close(port);
 }
 
-uint64_t lotka_port_missed(uint16_t port)
+void lotka_port_losses(uint16_t port, uint64_t *rx, uint64_t *tx)
 {
 	struct rte_eth_stats stats;
 
-	return rte_eth_stats_get(port, &stats) == 0 ? stats.imissed + stats.ierrors : 0;
+	if (rte_eth_stats_get(port, &stats) == 0) {
+		*rx = stats.imissed + stats.ierrors;
+		*tx = stats.oerrors;
+	}
 }
 
 uint16_t lotka_rx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t count)

@@ -46,7 +46,8 @@ int lotka_port_find(const char *name, struct lotka_port_info *info);
 /* On failure, `step` names what failed. */
 int lotka_port_start(uint16_t port, const struct lotka_port_setup *setup, const char **step);
 void lotka_port_close(uint16_t port);
-uint64_t lotka_port_missed(uint16_t port);
+/* Leaves the counts as they are if the driver has none. */
+void lotka_port_losses(uint16_t port, uint64_t *rx, uint64_t *tx);
 
 uint16_t lotka_rx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t count);
 uint16_t lotka_tx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t count);

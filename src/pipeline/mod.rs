@@ -120,10 +120,25 @@ impl<B: Buffer> Pipeline<B> {
         }
     }
 
-    /// Tells the markers how fast the pipeline is served.
+    /// Tells how fast the pipeline is served.
     #[inline]
     pub fn set_capacity(&mut self, capacity: Rate) {
         self.capacity = capacity;
+        if (capacity == Rate::ZERO) != self.tally.is_suspended {
+            self.set_stopped(capacity == Rate::ZERO);
+        }
+    }
+
+    /// No pause drains a pipeline that stands still. If its bytes counted, they would hold up
+    /// their loops' traffic to every other exit.
+    #[cold]
+    fn set_stopped(&mut self, is_stopped: bool) {
+        self.tally.is_suspended = false;
+        let count = if is_stopped { Tally::subtract } else { Tally::add };
+        for (queued, bytes) in self.classes.iter().flat_map(|class| class.queues.items()) {
+            count(&self.tally, queued.origin, *bytes);
+        }
+        self.tally.is_suspended = is_stopped;
     }
 
     /// Shows the pipeline a frame that has come from where it leads, whose window it may lower.

@@ -49,6 +49,8 @@ pub(crate) struct Tally {
     bytes: Arc<[AtomicU32]>,
     /// Each loop's present weight. All workers' tallies share these.
     weights: Arc<[AtomicU32]>,
+    /// Whether this copy's pipeline stands still, and so is left out of the bytes.
+    pub(super) is_suspended: bool,
 }
 
 impl Tally {
@@ -56,7 +58,9 @@ impl Tally {
     pub fn for_workers(receivers: &Receivers, workers: usize) -> Vec<Self> {
         let weights: Arc<[_]> = receivers.weights().map(AtomicU32::new).collect();
         let zeros = || weights.iter().map(|_| AtomicU32::new(0)).collect();
-        (0..workers).map(|_| Self { bytes: zeros(), weights: Arc::clone(&weights) }).collect()
+        (0..workers)
+            .map(|_| Self { bytes: zeros(), weights: Arc::clone(&weights), is_suspended: false })
+            .collect()
     }
 
     pub fn set_weight(&self, loop_index: usize, weight: u32) {
@@ -77,7 +81,7 @@ impl Tally {
 
     #[inline]
     pub(super) fn add(&self, origin: Origin, bytes: u32) {
-        if let Some(index) = origin.loop_index() {
+        if let Some(index) = origin.loop_index().filter(|_| !self.is_suspended) {
             self.bytes[index].store(self.bytes[index].load(Relaxed).wrapping_add(bytes), Relaxed);
         }
     }

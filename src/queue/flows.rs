@@ -132,6 +132,11 @@ impl<T, S: Default> FlowQueues<T, S> {
         self.rounds[lane].packets == 0
     }
 
+    /// Every item with its bytes, in no particular order.
+    pub fn items(&self) -> impl Iterator<Item = &(T, u32)> {
+        self.store.items()
+    }
+
     /// Appends `item`, of `bytes` bytes, to the flow with this `hash`.
     #[inline]
     pub fn push(&mut self, lane: usize, hash: u64, item: T, bytes: u32) {

@@ -36,6 +36,11 @@ impl<T> Store<T> {
         Self { nodes: Vec::with_capacity(capacity), free: NONE }
     }
 
+    /// Every item, in no particular order.
+    pub fn items(&self) -> impl Iterator<Item = &T> {
+        self.nodes.iter().filter_map(|node| node.item.as_ref())
+    }
+
     #[inline]
     pub fn push(&mut self, list: &mut Fifo, item: T) {
         let node = Node { item: Some(item), next: NONE };

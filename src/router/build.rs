@@ -104,6 +104,9 @@ impl<B> Shared<B> {
         let plan = |looped: &config::Loop| LoopPlan {
             name: looped.name.clone(),
             tunnel: looped.tunnel.clone(),
+            peer: looped
+                .peer
+                .and_then(|peer| Peer::at((peer, looped.tunnel.udp_port).into(), &routing)),
             port: looped.port,
             mtu: looped.mtu,
             owner: owner(looped.port.into()),
@@ -162,9 +165,7 @@ impl<B: Buffer> Own<B> {
                             rng.fork(),
                         ),
                         receiver: Receiver::new(looped.settings, rng.fork()),
-                        peer: looped.peer.and_then(|peer| {
-                            Peer::at((peer, tunnel.udp_port).into(), &shared.routing)
-                        }),
+                        peer: plan.peer,
                     })
                 })
             });

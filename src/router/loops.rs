@@ -20,6 +20,8 @@ const LOOPS_PER_POLL: usize = 16;
 pub(super) struct LoopPlan {
     pub name: String,
     pub tunnel: Tunnel,
+    /// The peer that the config names.
+    pub peer: Option<Peer>,
     /// The port by which the peer is reached.
     pub port: u16,
     /// The largest inner packet.
@@ -28,7 +30,7 @@ pub(super) struct LoopPlan {
 }
 
 /// Where a loop's messages go, and the way there.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct Peer {
     address: SocketAddr,
     hop: NextHop,
@@ -122,20 +124,24 @@ impl<I: Io> Pass<'_, I> {
         let (now, shared) = (self.now, self.shared);
         let plan = &shared.loops[usize::from(index)];
         let ends = self.wake_loop(index).ok_or(DropReason::UnknownLoop)?;
+        // Only a fresh and authentic message can show where the peer now is.
+        let follow = |peer: &mut Option<Peer>| {
+            if plan.tunnel.key.is_some() && peer.is_none_or(|peer| peer.address != datagram.source)
+            {
+                *peer = Peer::at(datagram.source, &shared.routing).or(*peer);
+            }
+        };
         match &datagram.message {
             Message::Data(header) | Message::Probe(header) => {
-                // Only a fresh and authentic message can show where the peer now is.
-                let is_newest = ends.receiver.on_header(*header, now)?;
-                if is_newest
-                    && plan.tunnel.key.is_some()
-                    && ends.peer.is_none_or(|peer| peer.address != datagram.source)
-                {
-                    ends.peer = Peer::at(datagram.source, &shared.routing).or(ends.peer);
+                if ends.receiver.on_header(*header, now)? {
+                    follow(&mut ends.peer);
                 }
                 Ok(())
             }
             Message::Feedback(report) => ends.sender.on_feedback(*report, &shared.exits, now),
-            Message::Welcome(welcome) => ends.sender.on_welcome(welcome, now),
+            Message::Welcome(welcome) => {
+                ends.sender.on_welcome(welcome, now).map(|()| follow(&mut ends.peer))
+            }
             Message::Hello(hello) if ends.sender.has_sent(hello) => {
                 Err(DropReason::StaleLoopMessage)
             }
@@ -157,7 +163,8 @@ impl<I: Io> Pass<'_, I> {
         let hop = admit(&mut frame).map(|destination| shared.routing.lookup(destination));
         let exit = match hop {
             Ok(NextHop::Gateway { port, .. } | NextHop::OnLink { port }) => Some(port.into()),
-            Ok(NextHop::Loop(next)) => Some(shared.exit_of_loop(next.into())),
+            // A loop that echoed its own sender's rate could never speed up.
+            Ok(NextHop::Loop(next)) if next != index => Some(shared.exit_of_loop(next.into())),
             _ => None,
         };
         if let Some(ends) = &mut self.own.loops[usize::from(index)] {
@@ -190,8 +197,8 @@ impl<I: Io> Pass<'_, I> {
         let (now, shared) = (self.now, self.shared);
         let plan = &shared.loops[index];
         let ends = self.own.loops[index].as_deref_mut()?;
-        let peer = ends.peer?;
         ends.sender.refresh(&shared.exits, now);
+        let peer = ends.peer?;
 
         let backlog = || shared.tallies.iter().map(|tally| tally.bytes(index)).sum();
         let (report, hello) =
@@ -202,6 +209,10 @@ impl<I: Io> Pass<'_, I> {
         }
         if let Some(hello) = hello {
             self.send_message(plan, hello, peer);
+            // The address that was learned may be a dead end.
+            if let Some(configured) = plan.peer.filter(|&configured| configured != peer) {
+                self.send_message(plan, hello, configured);
+            }
         }
         for _ in 0..BURST {
             let Some((mut frame, header)) = self.own.loops[index].as_mut()?.sender.next_packet(now)

@@ -217,7 +217,9 @@ impl Daemon {
             .for_each(|part| stats.merge(part));
         let devices = self.devices.lock().unwrap_or_else(PoisonError::into_inner);
         for (port, device) in self.config.ports.iter().zip(devices.iter()) {
-            stats.ports.entry(port.name.clone()).or_default().rx_missed = device.missed();
+            let (port, losses) =
+                (stats.ports.entry(port.name.clone()).or_default(), device.losses());
+            (port.rx_missed, port.tx_errors) = (losses.rx, losses.tx);
         }
         Ok(stats)
     }

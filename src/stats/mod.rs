@@ -35,6 +35,8 @@ pub(crate) struct PortStats {
     pub drops: Drops,
     /// Frames that the device lost before the router saw them.
     pub rx_missed: u64,
+    /// Frames that count as sent, and that the device then refused.
+    pub tx_errors: u64,
     /// The shaper's present rate.
     pub rate_bps: Option<u64>,
     pub queue: Option<QueueStats>,
@@ -130,7 +132,7 @@ impl Stats {
             ours.tx_packets += theirs.tx_packets;
             ours.tx_bytes += theirs.tx_bytes;
             ours.ce_marked += theirs.ce_marked;
-            ours.rx_missed += theirs.rx_missed;
+
             ours.drops.merge(&theirs.drops);
             // A pipeline has one owner, so only one worker reports these.
             ours.rate_bps = ours.rate_bps.or(theirs.rate_bps);

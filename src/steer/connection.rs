@@ -13,11 +13,8 @@ use crate::{
     },
 };
 
-/// The smallest segment size that is reckoned with, until larger segments are seen.
-const MIN_SEGMENT: u32 = 1220;
-/// A window that is coarser than two full segments cannot follow the ACKs down without its edge
-/// moving back, so such a connection needs the marker too.
-const COARSEST_SHIFT: u8 = 11;
+/// The segment size of a host that announces none (RFC 9293, section 3.7.1).
+const DEFAULT_MSS: u16 = 536;
 /// The bounds of the correction to a window, and how fast it is taken back in each round trip.
 const MIN_TRIM: f32 = 0.25;
 const TRIM_RECOVERY: f32 = 0.03;
@@ -27,6 +24,7 @@ const TRIM_RECOVERY: f32 = 0.03;
 struct Opening {
     shift: Option<u8>,
     window: u16,
+    mss: u16,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -51,11 +49,15 @@ pub(super) struct Connection {
     acked: u32,
     sent: u32,
     edge: u32,
+    /// The largest segment that the SYNs allow, and that has been seen.
+    mss: u32,
     segment_len: u32,
     /// The bytes of a frame that are not data.
     framing: u32,
 
     to_sender: HalfTrip,
+    /// When the sender was last heard.
+    last_arrival: Instant,
     to_receiver: HalfTrip,
     /// The receiver's newest timestamp.
     timestamp: Option<u32>,
@@ -87,9 +89,11 @@ impl Connection {
             acked: 0,
             sent: 0,
             edge: 0,
+            mss: 0,
             segment_len: 0,
             framing: 0,
             to_sender: HalfTrip::default(),
+            last_arrival: now,
             to_receiver: HalfTrip::default(),
             timestamp: None,
             trim: 1.0,
@@ -127,7 +131,8 @@ impl Connection {
         if self.sender.is_none() {
             return false;
         }
-        if ahead(self.sent, end).is_none() {
+        let is_new = ahead(self.sent, end).is_none();
+        if is_new {
             self.sent = end;
             self.to_receiver.start(end, now);
         } else if end != header.sequence.get() {
@@ -146,12 +151,20 @@ impl Connection {
         if ahead(self.round.end, end).is_none() {
             self.end_round(rtt);
         }
-        shift <= COARSEST_SHIFT && self.trim > MIN_TRIM && ahead(self.edge, end).is_some()
+        // A window that is coarser than a segment cannot follow the ACKs down without its edge
+        // moving back. And no window limits ACKs or repeated data.
+        let is_new_data = is_new && segment.data_len > 0 && ahead(self.edge, end).is_some();
+        is_new_data && 1 << shift <= self.segment_len && self.trim > MIN_TRIM
     }
 
     /// Ends the timing of the receiver's SYN or timestamp, if `segment` answers it.
     #[inline]
     fn time_sender(&mut self, segment: &Segment, arrived: Instant) {
+        // A sender that was silent for long had nothing to send, and its echo is late for that reason.
+        let silence = arrived - std::mem::replace(&mut self.last_arrival, arrived);
+        if self.base_rtt().is_some_and(|rtt| silence > rtt * 2) {
+            self.to_sender.cancel();
+        }
         let Some(awaited) = self.to_sender.awaited().filter(|_| segment.header.has(ACK)) else {
             return;
         };
@@ -185,6 +198,12 @@ impl Connection {
     ) -> Option<u16> {
         let (header, ack) = (&segment.header, segment.header.acknowledgment.get());
         self.time_stamp(segment, now);
+        // Data that passed unseen, as fragments do, show in the ACK.
+        let is_allowed =
+            matches!(self.phase, Phase::Established { .. }) && ahead(self.edge, ack).is_some();
+        if header.has(ACK) && is_allowed && ahead(self.sent, ack).is_none() {
+            self.sent = ack;
+        }
         if !header.has(ACK) || self.sender.is_none() || ahead(self.sent, ack).is_none() {
             return None;
         }
@@ -199,7 +218,7 @@ impl Connection {
         }
 
         let promised = u64::from(ahead(self.edge, ack).unwrap_or(0));
-        let least = 2 * u64::from(self.segment_len.max(MIN_SEGMENT));
+        let least = 2 * u64::from(self.segment_len.max(self.mss));
         // A duplicate ACK counts as one only if its window is unchanged (RFC 5681, section 2).
         let wanted = if is_news || promised < least {
             self.window_for(share, target, least)
@@ -247,6 +266,7 @@ impl Connection {
                 // Scaling is on only if both ends offered it.
                 let shift = sender.shift.and(receiver.shift).unwrap_or(0);
                 self.edge = self.acked.wrapping_add(1 + u32::from(receiver.window));
+                self.mss = sender.mss.min(receiver.mss).max(DEFAULT_MSS).into();
                 self.phase = Phase::Established { shift };
                 Some(shift)
             }
@@ -260,7 +280,7 @@ impl Connection {
         let (Some(rtt), Some(share)) = (self.base_rtt(), share.limit()) else {
             return u64::MAX >> 1;
         };
-        let segment = f64::from(self.segment_len.max(MIN_SEGMENT));
+        let segment = f64::from(self.segment_len.max(self.mss));
         let share =
             share.scaled(f64::from(self.trim) * segment / (segment + f64::from(self.framing)));
         self.intended_wait = target + share.time_for(least);
@@ -270,6 +290,10 @@ impl Connection {
 
 impl Opening {
     fn of(syn: &Segment) -> Self {
-        Self { shift: syn.options.window_shift, window: syn.header.window.get() }
+        Self {
+            shift: syn.options.window_shift,
+            window: syn.header.window.get(),
+            mss: syn.options.mss().unwrap_or(DEFAULT_MSS),
+        }
     }
 }

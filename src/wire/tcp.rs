@@ -66,6 +66,10 @@ pub(crate) struct Options {
 }
 
 impl Options {
+    pub fn mss(&self) -> Option<u16> {
+        self.mss.map(|(mss, _)| mss)
+    }
+
     #[inline]
     fn parse(bytes: &[u8]) -> Self {
         let (mut options, mut rest) = (Self::default(), bytes);

@@ -74,3 +74,17 @@ fn a_devices_own_drops_are_reported() -> Result<()> {
     assert!(router.stats()?["ports"]["lan"]["rx_missed"].as_u64() > Some(0));
     network.stop()
 }
+
+#[test]
+fn frames_that_the_kernel_refuses_are_counted_and_hold_nothing_up() -> Result<()> {
+    live_test!();
+    let network = Network::with_router("af_packet", "")?;
+    network.middle.shell("ip link set dev wan mtu 1300")?;
+    network
+        .left
+        .shell("ping -c 1 -w 5 198.18.2.2; ! ping -c 5 -i 0.01 -W 0.1 -s 1400 198.18.2.2")?;
+    network.left.shell("ping -c 1 -w 5 198.18.2.2")?;
+    let port = &network.routers[0].stats()?["ports"]["wan"];
+    assert!(port["tx_errors"] == 5 && port["drops"]["tx_stalled"].is_null(), "{port}");
+    network.stop()
+}

@@ -252,7 +252,7 @@ fn loops_are_held_to_their_weighted_shares_by_rate_or_by_the_marks_of_equation_2
         for (weight, expected) in [(1, [50.0, 50.0]), (3, [25.0, 75.0])] {
             let near = Near { far_loop_keys, ..GREEDY };
             let mut chain = Chain::new(&[near, Near { weight, ..near }]);
-            chain.run(if far_loop_keys.is_empty() { 500 } else { 10_000 });
+            chain.run(if far_loop_keys.is_empty() { 500 } else { 30_000 });
             let delivered = chain.delivered(3000);
             assert_near(delivered[0], expected[0], 0.03);
             assert_near(delivered[1], expected[1], 0.03);

@@ -32,12 +32,12 @@ fn kind(frame: &[u8]) -> u8 {
 fn router(end: usize, loop_keys: &str, seed: u64, now: Instant) -> Rig {
     let (own, other) = (2 * end, 2 - 2 * end);
     let config = testing::config(&format!(
-        "route = [{{ prefix = '198.18.{other}.0/24', loop = 'peer' }}]
-        neighbor = [{{ address = '198.18.{own}.2', mac = '02:00:00:00:01:01' }},
+        "neighbor = [{{ address = '198.18.{own}.2', mac = '02:00:00:00:01:01' }},
                     {{ address = '198.18.1.{}', mac = '02:00:00:00:00:02' }},
                     {{ address = '198.18.1.77', mac = '02:00:00:00:00:02' }}]
         [[port]]\nname = 'lan'\ndevice = 'tap:lan'\naddresses = ['198.18.{own}.1/24']\nrate = '{MBIT}mbit'
         [[port]]\nname = 'wan'\ndevice = 'tap:wan'\naddresses = ['198.18.1.{}/24']
+        [[route]]\nprefix = '198.18.{other}.0/24'\nloop = 'peer'
         [[loop]]\nname = 'peer'\npipeline = 'fifo'\n{loop_keys}",
         2 - end,
         end + 1,
@@ -342,4 +342,37 @@ fn hosts_learn_the_loops_mtu_from_the_mss_and_by_icmp() {
     let wrapped =
         pair.record(NEAR, 100).into_iter().find(|frame| kind(frame) == lgcc::DATA).unwrap();
     assert!(wrapped.ends_with(&1404_u16.to_be_bytes()));
+}
+
+#[test]
+fn a_dead_loop_further_on_does_not_hold_up_the_rest() {
+    let dead = "[[loop]]\nname = 'dead'\npeer = '198.18.2.2'\n[[route]]\nprefix = '198.18.2.128/25'\nloop = 'dead'";
+    let mut pair = Pair::of([peered(NEAR, ""), peered(FAR, dead)], clean());
+    let doomed = Datagram { len: 1250, ..Datagram::new("198.18.0.2", "198.18.2.200") }.frame();
+    for _ in 0..1000 {
+        pair.run(1);
+        pair.ends[NEAR].receive(0, LAN, &doomed);
+    }
+    assert!(pair.ends[FAR].stats().loops["dead"].queue.backlog_bytes > 200_000);
+    pair.run(300);
+    pair.assert_full(500, 0.02);
+}
+
+#[test]
+fn a_pair_recovers_from_being_sent_to_dead_ports() {
+    let mut pair = Pair::new(KEY);
+    pair.run(300);
+    let path = |is_tampered_with: bool| -> Path {
+        Box::new(move |_, mut frame| {
+            if is_tampered_with {
+                rewrite(&mut frame, 34, [0, 9]);
+            }
+            if frame[36..38] == [0, 9] { vec![] } else { vec![(ONE_WAY, frame)] }
+        })
+    };
+    pair.path = path(true);
+    pair.run(600);
+    pair.path = path(false);
+    pair.run(800);
+    pair.assert_full(200, 0.02);
 }

@@ -348,3 +348,12 @@ fn a_connection_whose_handshake_was_missed_is_forwarded_untouched() {
     let frame = ack(Datagram { to_mac: port_mac(WAN), ..Datagram::new(server, host) });
     assert_eq!(only(LAN, rig.exchange(WAN, &frame))[34..], frame[34..]);
 }
+
+#[test]
+fn a_window_too_coarse_to_shrink_leaves_the_flow_to_codel() {
+    let mut link = Link::new(&[Case { shifts: [Some(7), Some(11)], ..USUAL }], 1);
+    link.run(300);
+    link.set_rate(20);
+    link.run(700);
+    assert!(link.queue().ce_marked() > 0);
+}
