@@ -55,3 +55,18 @@ pub(super) fn timestamp(cell: &str) -> Option<f64> {
     let days = 365 * year + year / 4 - year / 100 + year / 400 + (153 * month + 2) / 5 + day;
     Some(f64::from(days) * 86_400.0 + f64::from(hour * 3600 + minute * 60 + second))
 }
+
+/// The decimal mark that a cell of `text` leaves no doubt about, or else the one that is usual
+/// with this `delimiter`.
+pub(super) fn decimal_mark(text: &str, delimiter: char) -> char {
+    let [usual, other] = if delimiter == ';' { [',', '.'] } else { ['.', ','] };
+    let proves =
+        |cell: &str| cell.matches(other).count() == 1 && number(cell.trim(), Some(usual)).is_ok();
+    if text.split([delimiter, '\n']).any(proves) { other } else { usual }
+}
+
+/// Whether a row that starts with `cell` is a comment, and not an error such as `#N/A` or `#REF!`.
+pub(super) fn is_comment(cell: &str) -> bool {
+    let is_error = cell == "#N/A" || (cell.ends_with(['!', '?']) && !cell.contains(' '));
+    cell.starts_with('#') && !is_error
+}

@@ -1,4 +1,4 @@
-//! Capacity traces. `docs/simulator.md` describes the formats.
+//! Capacity traces. `docs/configuration.md` describes the formats.
 
 mod cells;
 mod mahimahi;

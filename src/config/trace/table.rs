@@ -11,6 +11,11 @@ use crate::{
 const LONGEST_SECONDS: f64 = 7.0 * 24.0 * 3600.0;
 const EXPECTED: &str = "expected seconds and bits per second, such as `0.5,20000000`";
 
+/// The words in a heading that tell what a column holds.
+const TIME_WORDS: [&str; 7] = ["time", "timestamp", "second", "seconds", "sec", "s", "ms"];
+const RATE_WORDS: [&str; 7] =
+    ["rate", "bitrate", "capacity", "throughput", "bandwidth", "bits", "bps"];
+
 /// The words in a heading that give a column's unit, in seconds or in bits per second.
 const TIME_UNITS: [(&[&str], f64); 3] = [
     (&["us", "µs", "microsecond", "microseconds"], 1e-6),
@@ -35,33 +40,34 @@ struct Columns {
 impl Columns {
     const PLAIN: Self = Self { time: (0, 1.0), rate: (1, 1.0), width: Some(2) };
 
-    /// The columns under `row`, if that is a heading and not a title.
-    fn under(row: &StringRecord) -> Result<Option<Self>, String> {
-        let headings: Vec<_> = row.iter().map(str::to_lowercase).collect();
+    /// The columns under `headings`, which are in lower case, unless those are only a title.
+    fn under(headings: &[String]) -> Result<Option<Self>, String> {
+        let columns = || (0..headings.len()).filter(|&column| !headings[column].is_empty());
         let words = |column: usize| {
             headings[column].split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty())
         };
-        let find = |any: &[&str]| {
-            (0..row.len()).find(|&column| words(column).any(|word| any.contains(&word)))
-        };
+        let find =
+            |any: &[&str]| columns().find(|&column| words(column).any(|word| any.contains(&word)));
         let named =
-            |name: &str| (0..row.len()).find(|&column| words(column).collect::<String>() == name);
+            |name: &str| columns().find(|&column| words(column).collect::<String>() == name);
         if let (Some(time), Some(rate)) = (named("timestamp"), named("dlbitrate")) {
             return Ok(Some(Self { time: (time, 1.0), rate: (rate, 1e3), width: None }));
         }
-        let filled: Vec<_> = (0..row.len()).filter(|&column| !row[column].is_empty()).collect();
         let rate =
-            find(&["rate", "bitrate", "capacity", "throughput", "bandwidth", "bits", "bit", "bps"])
-                .or_else(|| RATE_UNITS.iter().find_map(|(names, _)| find(names)));
-        let (time, rate) = match filled[..] {
-            [first, second] if rate == Some(first) => (second, first),
-            [first, second] => (first, second),
+            find(&RATE_WORDS).or_else(|| RATE_UNITS.iter().find_map(|(names, _)| find(names)));
+        let time = columns().find(|&column| {
+            Some(column) != rate && words(column).any(|word| TIME_WORDS.contains(&word))
+        });
+        let (time, rate) = match (&columns().collect::<Vec<_>>()[..], time.zip(rate)) {
+            (_, Some(both)) => both,
+            (&[first, second], _) if rate == Some(first) => (second, first),
+            (&[first, second], _) => (first, second),
             _ => return Ok(None),
         };
         if words(rate).any(|word| ["kb", "mb", "gb", "kib", "mib"].contains(&word)) {
             return Err(format!(
                 "`{}` may be bits or bytes; name the unit kbit, mbit or gbit",
-                &row[rate]
+                headings[rate]
             ));
         }
         let unit = |column, units: &[(&[&str], f64)]| {
@@ -72,7 +78,7 @@ impl Columns {
         Ok(Some(Self {
             time: unit(time, &TIME_UNITS),
             rate: unit(rate, &RATE_UNITS),
-            width: Some(time.max(rate) + 1),
+            width: columns().next_back().map(|last| last + 1),
         }))
     }
 
@@ -113,21 +119,28 @@ pub(super) fn parse(source: &Source, delimiter: u8) -> Result<Option<Trace>, Con
         .delimiter(delimiter)
         .has_headers(false)
         .flexible(true)
-        .comment(Some(b'#'))
         .trim(csv::Trim::All)
         .from_reader(source.text.as_bytes());
-    let decimal_mark = if delimiter == b';' { ',' } else { '.' };
+    let decimal_mark = cells::decimal_mark(&source.text, delimiter.into());
+    let mut headings: Vec<String> = Vec::new();
     let (mut columns, mut row) = (Columns::PLAIN, StringRecord::new());
     let mut samples: Vec<(f64, f64)> = Vec::new();
     while reader.read_record(&mut row).map_err(|error| source.error(error.to_string()))? {
         // The reader stands behind the row, and the row's own position is before any blank lines.
         let end = (reader.position().byte() as usize).saturating_sub(1);
         let refuse = |cause: String| source.error_at(end..end, cause);
-        if row.iter().all(|cell| cell.is_empty() || cell.starts_with('#')) {
+        if row.iter().all(str::is_empty) || cells::is_comment(&row[0]) {
             continue;
         }
         if samples.is_empty() && row.iter().all(|cell| cells::number(cell, None).is_err()) {
-            columns = Columns::under(&row).map_err(refuse)?.unwrap_or(columns);
+            // Units can have a row of their own, below the names.
+            if !row.iter().map(str::is_empty).eq(headings.iter().map(String::is_empty)) {
+                headings = vec![String::new(); row.len()];
+            }
+            for (heading, cell) in headings.iter_mut().zip(&row) {
+                *heading = format!("{heading} {}", cell.to_lowercase()).trim().into();
+            }
+            columns = Columns::under(&headings).map_err(refuse)?.unwrap_or(columns);
             continue;
         }
         let Some((seconds, bits)) = columns.read(&row, decimal_mark).map_err(refuse)? else {

@@ -35,9 +35,10 @@ fn a_bad_trace_is_refused_with_its_line() {
             "0;1\n1;20.500",
             "trace:2: expected seconds and bits per second, such as `0.5,20000000`: the `.` in `20.500` may mark",
         ),
-        ("time,MB/s\n0,1\n", "trace:1: `MB/s` may be bits or bytes"),
+        ("time,MB/s\n0,1\n", "trace:1: `mb/s` may be bits or bytes"),
         ("0,1\n1,-2\n", "trace:2: times are from 0 up"),
         ("0,1\n1,NaN\n", "trace:2: expected seconds"),
+        ("0,1\n#N/A,2\n2,3\n", "trace:2: expected seconds"),
         ("0,0\n", "no capacity"),
         ("", "no capacity"),
     ] {
@@ -51,6 +52,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
     for text in [
         "Uplink, 5G; March\n\nSECOND;BITS_PER_SECOND\n0;2500000\n;\n0,5;1.250.000,0\n1;0\n",
         "sep=,\n\"Time (ms)\",\"Rate (Mbit/s)\",\n0,2.5,\n,,\n500,1.25,\n1000,0,",
+        "note;time;rate\nany;s;Mbit/s\nfirst;0;2.500\n;0.5;1.25\n;1;0\n",
         "kbps\tseconds\n2 500\t10\n1\u{a0}250,0\t10,5\n0\t11\n",
         "0,\"2,500,000\"\n# a note\n 0.5 , 1.25E+06\n1,0\n",
     ] {
