@@ -74,6 +74,11 @@ impl Flight {
         rtt.variation = (rtt.variation * 3 + error) / 4;
         (rtt.min, rtt.smoothed) = (rtt.min.min(sample), (rtt.smoothed * 7 + sample) / 8);
         (ack.min_rtt, ack.smoothed_rtt) = (rtt.min, rtt.smoothed);
+        if self.timeouts > 0 && ack.sequence < self.settled {
+            // The path is back. What was sent while it was gone probably met a full queue, and
+            // waiting for that would take a timeout that this long round trip has just inflated.
+            self.settled = self.sent;
+        }
         (self.waiting_since, self.timeouts) = (ack.now, 0);
         self.settled = self.settled.max(ack.sequence + 1);
         ack.in_flight = self.in_flight();
