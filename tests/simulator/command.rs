@@ -128,7 +128,7 @@ fn a_mistake_is_reported_at_its_line() {
     let flow = |keys: &str| format!("[flow.more]\nfrom = 'b'\nto = 'a'\n{keys}");
     for (added, line, cause) in [
         ("strat = '1s'".into(), 11, "did you mean `start`?"),
-        ("size = '9kB'".into(), 11, "a size is from 100B to 1500B"),
+        ("size = '9kB'".into(), 11, "a size is from 104B to 1500B"),
         ("on = '1s'".into(), 7, "needs `on` and `off`"),
         (link("rate = '10mbps'"), 14, "bytes per second in tc"),
         (link("pipline = 'fifo'"), 14, "did you mean `pipeline`?"),
