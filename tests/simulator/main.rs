@@ -2,6 +2,7 @@
 
 mod command;
 mod controllers;
+mod rate_schemes;
 mod results;
 mod sharing;
 #[path = "../support/mod.rs"]
@@ -33,6 +34,8 @@ struct Run {
 struct Flow {
     name: String,
     mbit: f64,
+    queue_delay_ms: Percentiles,
+    mean_queue_delay_ms: f64,
 }
 
 #[derive(Debug, Deserialize)]

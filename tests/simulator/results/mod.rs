@@ -5,7 +5,11 @@
 //! here, and give it a section with `<!-- NAME -->` and `<!-- end -->` lines in that page.
 
 mod additive_cost;
+mod cltcp;
+mod dccc;
+mod l4s;
 mod lgcc;
+mod mcfc;
 
 use std::{fs, path::PathBuf, sync::Mutex};
 
