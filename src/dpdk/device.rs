@@ -237,14 +237,17 @@ impl Request<'_> {
             Kind::Vdev(arguments) => Ethdev::create(eal, arguments),
         }?;
 
+        // The e1000 driver offers two queues on NICs that have one, and never sends from the
+        // second. Without RSS, more than one is of little use anyway.
+        let is_plain_nic = matches!(self.kind, Kind::Pci(_)) && !device.has_rss();
+        let queues = if is_plain_nic { self.queues.unwrap_or(1) } else { queues };
         let (max_rx, max_tx) = device.max_queues();
         ensure!(
             self.queues.is_none_or(|asked| asked <= max_rx),
             "it has only {max_rx} queues; lower `queues`"
         );
-        // Drivers of virtual devices want as many queues in each direction.
-        let rx_queues = queues.min(max_rx);
-        let tx_queues = max_tx.min(if let Kind::Pci(_) = self.kind { workers } else { queues });
+        // Many drivers pair their queues: virtio delivers to as many as it can send from.
+        let (rx_queues, tx_queues) = (queues.min(max_rx), queues.min(max_tx));
         ensure!(tx_queues > 0, "it has no transmit queue");
 
         let own = device.mac();

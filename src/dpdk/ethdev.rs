@@ -31,8 +31,13 @@ impl Ethdev {
     /// The probed device called `name`. Each name may be found only once.
     pub fn find(_: Eal, name: &str) -> Result<Self> {
         let name = CString::new(name)?;
-        let mut info =
-            sys::lotka_port_info { id: 0, max_rx_queues: 0, max_tx_queues: 0, mac: [0; 6] };
+        let mut info = sys::lotka_port_info {
+            id: 0,
+            max_rx_queues: 0,
+            max_tx_queues: 0,
+            has_rss: false,
+            mac: [0; 6],
+        };
         // SAFETY: DPDK has started, and both pointers are valid during the call.
         let status = unsafe { sys::lotka_port_find(name.as_ptr(), &mut info) };
         check(status).ok().context("DPDK has no such port")?;
@@ -46,6 +51,11 @@ impl Ethdev {
     /// The most receive queues, and the most transmit queues.
     pub fn max_queues(&self) -> (usize, usize) {
         (self.0.max_rx_queues.into(), self.0.max_tx_queues.into())
+    }
+
+    /// Whether it can spread flows over its receive queues by their hash.
+    pub fn has_rss(&self) -> bool {
+        self.0.has_rss
     }
 
     /// Starts the device, and returns it with the only handles to its queues.

@@ -41,6 +41,12 @@ void lotka_mbuf_free(void *mbuf)
 	rte_pktmbuf_free(mbuf);
 }
 
+/* The hashes by which the device can spread flows over its receive queues. */
+static uint64_t flow_hashes(const struct rte_eth_dev_info *device)
+{
+	return (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP) & device->flow_type_rss_offloads;
+}
+
 int lotka_port_find(const char *name, struct lotka_port_info *info)
 {
 	struct rte_eth_dev_info device;
@@ -53,6 +59,7 @@ int lotka_port_find(const char *name, struct lotka_port_info *info)
 		return error;
 	info->max_rx_queues = device.max_rx_queues;
 	info->max_tx_queues = device.max_tx_queues;
+	info->has_rss = flow_hashes(&device) != 0;
 	memcpy(info->mac, mac.addr_bytes, sizeof(info->mac));
 	return 0;
 }
@@ -73,8 +80,7 @@ int lotka_port_start(uint16_t port, const struct lotka_port_setup *setup, const 
 	struct rte_eth_dev_info device;
 
 	TRY("tell its capabilities", rte_eth_dev_info_get(port, &device));
-	uint64_t hashes = (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP) &
-			  device.flow_type_rss_offloads;
+	uint64_t hashes = flow_hashes(&device);
 	if (setup->rx_queues > 1 && hashes) {
 		conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
 		conf.rx_adv_conf.rss_conf.rss_hf = hashes;

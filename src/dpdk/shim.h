@@ -23,6 +23,7 @@ struct lotka_port_info {
 	uint16_t id;
 	uint16_t max_rx_queues;
 	uint16_t max_tx_queues;
+	bool has_rss;
 	uint8_t mac[6];
 };
 
