@@ -3,12 +3,9 @@
 
 #![cfg(feature = "dpdk")]
 
-/// Waits for the test's turn, or skips it.
-macro_rules! live_test {
-    () => {
-        let Some(_turn) = crate::turn() else { return Ok(()) };
-    };
-}
+#[macro_use]
+#[path = "../support/turn.rs"]
+mod turn;
 
 mod copy;
 mod daemon;
@@ -19,15 +16,3 @@ mod routing;
 mod steering;
 #[path = "../support/mod.rs"]
 mod support;
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-fn turn() -> Option<MutexGuard<'static, ()>> {
-    static TURN: Mutex<()> = Mutex::new(());
-    let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-    if !lotka_lab::has_privileges() {
-        support::skip("root");
-        return None;
-    }
-    Some(turn)
-}
