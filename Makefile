@@ -3,8 +3,9 @@
 BUILD_PACKAGES := gcc libc6-dev pkgconf libclang-dev libdpdk-dev
 HOST_PACKAGES := iproute2 iperf3 iputils-ping util-linux
 TEST_PACKAGES := socat traceroute tshark
+GUEST_PACKAGES := qemu-system-x86 busybox-static cpio binutils socat
 
-.PHONY: build demo test bench lint
+.PHONY: build demo test testbed bench lint
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
@@ -18,6 +19,10 @@ test:
 	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) $(TEST_PACKAGES)
 	cargo test --workspace --locked
 
+testbed:
+	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) $(GUEST_PACKAGES)
+	cargo test --locked --test testbed -- --nocapture --test-threads 1 $(TESTBED_FLAGS)
+
 bench:
 	@scripts/install-packages $(BUILD_PACKAGES) dpdk-doc util-linux
 	cargo bench --locked --bench l3fwd -- $(BENCH_FLAGS)
@@ -27,5 +32,5 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --workspace --all-targets --locked --no-default-features -- -D warnings
-	shellcheck .ci/run $$(grep -lE '^#!.*sh$$' scripts/*)
+	shellcheck .ci/run tests/testbed/init $$(grep -lE '^#!.*sh$$' scripts/*)
 	luacheck --quiet --config wireshark/.luacheckrc wireshark

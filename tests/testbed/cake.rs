@@ -1,0 +1,136 @@
+//! Linux's CAKE and Lotka's `edge` in turn, as the bottleneck of one path whose capacity varies.
+//!
+//! ```text
+//! server --- 40 ms --- Lotka (edge) --- vhost --- guest (CAKE) --- tap --- client
+//! ```
+
+use std::{
+    env,
+    num::NonZeroUsize,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+use lotka_lab::{Pings, percentile, wait_for};
+
+use crate::{
+    guest::{Guest, tap_nic, vhost_nic, wait_for_ping},
+    image::{CAKE, VIRTIO_NET},
+    network::{Network, RIGHT, port},
+};
+
+/// A rate for each second.
+const TRACE: &str = include_str!("../../conf/traces/swing.csv");
+/// The part of the link's frames that is TCP's payload.
+const PAYLOAD: f64 = 1448.0 / 1514.0;
+
+/// Delays are the median and the 95th percentile, in milliseconds above the idle round trip.
+struct Outcome {
+    utilization: f64,
+    tcp_delay: [f64; 2],
+    ping_delay: [f64; 2],
+}
+
+/// Runs a download and a ping, while `set_rate` hears each of the `rates` at its second.
+fn download(
+    network: &Network,
+    congestion: &str,
+    rates: &[u64],
+    mut set_rate: impl FnMut(u64) -> Result<()>,
+) -> Result<Outcome> {
+    set_rate(rates[0])?;
+    wait_for_ping(&network.left, RIGHT[0])?;
+    network.left.shell("ip tcp_metrics flush")?;
+
+    let options = format!("--time {} --congestion {congestion}", rates.len());
+    let mut transfer = network.transfer(RIGHT[0], &options)?;
+    // iperf3 takes some round trips to agree on the test, and then opens a second connection.
+    wait_for("the download to start", || {
+        Ok((network.left.shell("ss -Ht state established")?.lines().count() > 1).then_some(()))
+    })?;
+    let (start, pings) = (Instant::now(), Pings::start(&network.left, RIGHT[0], 20 * rates.len())?);
+    for (second, &rate) in (0..).zip(rates).skip(1) {
+        thread::sleep(Duration::from_secs(second).saturating_sub(start.elapsed()));
+        set_rate(rate)?;
+    }
+
+    let capacity = rates.iter().sum::<u64>() as f64 / rates.len() as f64 / 1e6;
+    // Pings have a queue of their own, so the fastest has not waited.
+    let pings = pings.round_trips()?;
+    let idle = percentile(&pings, 0.0);
+    let delay = |times: Vec<f64>| [0.5, 0.95].map(|part| percentile(&times, part) - idle);
+    Ok(Outcome {
+        utilization: transfer.goodput()? / (capacity * PAYLOAD),
+        tcp_delay: delay(transfer.round_trips()?),
+        ping_delay: delay(pings),
+    })
+}
+
+fn setting(variable: &str, default: &str) -> String {
+    env::var(variable).unwrap_or_else(|_| default.into())
+}
+
+/// The trace's rates, as many times over as `TESTBED_LAPS` says.
+fn rates() -> Result<Vec<u64>> {
+    let laps: NonZeroUsize = setting("TESTBED_LAPS", "1").parse().context("TESTBED_LAPS")?;
+    let lap = TRACE.lines().filter_map(|line| line.split_once(',')?.1.parse().ok());
+    Ok(lap.collect::<Vec<_>>().repeat(laps.get()))
+}
+
+#[test]
+fn cake_and_edge_both_follow_a_varying_link() -> Result<()> {
+    live_test!();
+    let (tcp, pipeline) = (setting("TESTBED_TCP", "cubic"), setting("TESTBED_PIPELINE", "edge"));
+    let rates = rates()?;
+    let (congestion, ecn) = tcp.strip_suffix("+ecn").map_or((&*tcp, 0), |name| (name, 1));
+
+    let (mut network, folder) = (Network::without_links()?, tempfile::tempdir()?);
+    network.middle.link("lan", &network.left, "eth0")?;
+    network.left.shell(&format!("echo {ecn} > /proc/sys/net/ipv4/tcp_ecn"))?;
+    let socket = folder.path().join("vm.sock");
+    let config = |keys: &str| {
+        port("lan", "af_packet:lan", 0, 1, "delay = '40ms'")
+            + &port("vm", &format!("vhost:{}", socket.display()), 1, 1, keys)
+            + "[[route]]\nprefix = '198.18.2.0/24'\nvia = '198.18.1.2'"
+    };
+    network.start(&config(&format!("rate = '1gbit'\npipeline = '{pipeline}'")))?;
+    let nics = vhost_nic("vm", &socket) + &tap_nic("eth0", "virtio-net-pci", 1);
+    let mut guest = Guest::boot(&network.right, &nics, "")?;
+    network.configure_hosts()?;
+    guest.load(&format!("{VIRTIO_NET} {CAKE}"))?;
+    guest.shell(
+        "echo 1 > /proc/sys/net/ipv4/ip_forward
+        ip link set eth0 up; ip address add 198.18.1.2/24 dev eth0
+        ip link set eth1 up; ip address add 198.18.2.1/24 dev eth1
+        ip route add default via 198.18.1.1",
+    )?;
+
+    let lotka = download(&network, congestion, &rates, |rate| {
+        network.routers[0].control(&["set", "vm", "rate", &format!("{rate}bit")]).map(drop)
+    })?;
+
+    network.routers.remove(0).stop()?;
+    network.start(&config(""))?;
+    // One tc takes all the changes, since an emulated program is slow to start.
+    guest.shell(
+        "tc qdisc add dev eth1 root cake; mkfifo changes; tc -batch - <> changes > log 2>&1 &",
+    )?;
+    let cake = download(&network, congestion, &rates, |rate| {
+        let change = format!("qdisc change dev eth1 root cake bandwidth {rate}bit");
+        guest.shell(&format!("echo {change} > changes")).map(drop)
+    })?;
+    assert_eq!(guest.shell("cat log")?, "", "tc refused a change");
+
+    println!("\n| TCP | Bottleneck | Utilization | TCP p50 | TCP p95 | Ping p50 | Ping p95 |");
+    for (name, outcome) in [(&*pipeline, &lotka), ("CAKE", &cake)] {
+        let delays = [outcome.tcp_delay, outcome.ping_delay].concat();
+        let delays: String = delays.iter().map(|delay| format!(" {delay:.1} |")).collect();
+        println!("| {tcp} | {name} | {:.0}% |{delays}", 100.0 * outcome.utilization);
+    }
+    // Which one wins is for a quiet machine to say. Both must have shaped, and kept a short queue.
+    for outcome in [lotka, cake] {
+        assert!((0.1..1.1).contains(&outcome.utilization) && outcome.tcp_delay[0] < 100.0);
+    }
+    network.stop()
+}
