@@ -5,7 +5,7 @@ HOST_PACKAGES := iproute2 iperf3 iputils-ping util-linux
 TEST_PACKAGES := socat traceroute tshark
 GUEST_PACKAGES := qemu-system-x86 busybox-static cpio binutils socat
 
-.PHONY: build demo test testbed bench lint
+.PHONY: build demo test testbed bench loadtest lint
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
@@ -13,7 +13,7 @@ build:
 
 demo:
 	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES)
-	cargo run --release --locked -- demo
+	cargo run --release --locked --bin lotka -- demo
 
 test:
 	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) $(TEST_PACKAGES)
@@ -26,6 +26,10 @@ testbed:
 bench:
 	@scripts/install-packages $(BUILD_PACKAGES) dpdk-doc util-linux
 	cargo bench --locked --bench l3fwd -- $(BENCH_FLAGS)
+
+loadtest:
+	@scripts/install-packages $(BUILD_PACKAGES) dpdk-dev util-linux
+	cargo bench --locked --bench loadtest
 
 lint:
 	@scripts/install-packages $(BUILD_PACKAGES) lua-check shellcheck

@@ -58,6 +58,9 @@ mod router;
 mod runtime;
 mod sim;
 mod socket_file;
+#[cfg(feature = "dpdk")]
+#[doc(hidden)]
+pub mod station;
 mod stats;
 mod steer;
 #[cfg(test)]

@@ -4,12 +4,14 @@
 //! Namespaces have no names and processes die with the thread that started them, so nothing
 //! outlives its owner, even one that is killed.
 
+mod bed;
 mod download;
 mod namespace;
 mod process;
 mod router;
 mod traffic;
 
+pub use bed::Bed;
 pub use download::{Download, Measured, Setup};
 pub use namespace::Namespace;
 pub use process::{Process, guarded, run, wait_for};

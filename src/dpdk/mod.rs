@@ -15,7 +15,8 @@ mod packet_socket;
 
 pub(crate) use device::{Device, Request, RxQueue, TxQueue, open_all};
 pub(crate) use eal::register_thread;
-pub(crate) use mbuf::{Mbuf, Pool};
+pub use mbuf::Mbuf;
+pub(crate) use mbuf::Pool;
 
 #[allow(non_camel_case_types, non_upper_case_globals, dead_code)]
 mod sys {

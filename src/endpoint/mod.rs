@@ -56,6 +56,12 @@ impl Path {
         Self { from, to, from_mac, to_mac, dscp: 0, field_protocol: field::DEFAULT_PROTOCOL }
     }
 
+    /// The source's port in a source's packet or in a sink's answer, to find the flow of `frame` by.
+    pub fn source_port(frame: &[u8]) -> Option<u16> {
+        let (message, path) = Message::parse(frame, field::DEFAULT_PROTOCOL)?;
+        Some(if message.header.kind == transfer::ACK { path.to } else { path.from }.port())
+    }
+
     /// Fills all of `frame` with `message`.
     #[inline]
     fn emit(&self, message: Message, frame: &mut [u8]) -> Option<()> {

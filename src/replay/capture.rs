@@ -19,7 +19,7 @@ use crate::io::HeapBuffer;
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 const SNAP_LEN: u32 = 262_144;
 
-pub(super) struct Record {
+pub(crate) struct Record {
     pub time: Duration,
     pub frame: HeapBuffer,
 }
@@ -32,7 +32,7 @@ enum Format {
     PcapNg(PcapNgReader<Input>),
 }
 
-pub(super) struct Reader {
+pub(crate) struct Reader {
     path: PathBuf,
     format: Format,
     frames: u64,

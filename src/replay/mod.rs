@@ -6,7 +6,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use self::capture::{Reader, Writer};
+pub(crate) use self::capture::Reader;
+use self::capture::Writer;
 use crate::{
     config::Config,
     io::{Buffer, HeapBuffer, Io},

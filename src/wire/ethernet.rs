@@ -51,30 +51,30 @@ pub(crate) fn payload_mut(frame: &mut [u8]) -> &mut [u8] {
     Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned,
 )]
 #[repr(transparent)]
-pub(crate) struct Mac(pub [u8; 6]);
+pub struct Mac(pub [u8; 6]);
 
 impl Mac {
-    pub const ZERO: Self = Self([0; 6]);
-    pub const BROADCAST: Self = Self([0xff; 6]);
+    pub(crate) const ZERO: Self = Self([0; 6]);
+    pub(crate) const BROADCAST: Self = Self([0xff; 6]);
 
     /// The address that an IPv6 multicast group maps to (RFC 2464, section 7).
-    pub fn of_group(group: Ipv6Addr) -> Self {
+    pub(crate) fn of_group(group: Ipv6Addr) -> Self {
         let [.., a, b, c, d] = group.octets();
         Self([0x33, 0x33, a, b, c, d])
     }
 
     /// Whether this is a multicast or the broadcast address.
-    pub fn is_group(self) -> bool {
+    pub(crate) fn is_group(self) -> bool {
         self.0[0] & 1 != 0
     }
 
     /// Whether one interface can have this address.
-    pub fn is_individual(self) -> bool {
+    pub(crate) fn is_individual(self) -> bool {
         !self.is_group() && self != Self::ZERO
     }
 
     /// The link-local address of an interface with this MAC (RFC 4291, appendix A).
-    pub fn link_local(self) -> Ipv6Addr {
+    pub(crate) fn link_local(self) -> Ipv6Addr {
         let [a, b, c, d, e, f] = self.0;
         [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
     }

@@ -1,0 +1,211 @@
+//! `lotka-pktgen` against a router, and against a path whose faults are known.
+
+#![cfg(feature = "dpdk")]
+
+#[allow(dead_code, reason = "shared with tests that use more of it")]
+mod support;
+
+use std::{
+    fs::{self, File},
+    net::UdpSocket,
+    os::fd::AsFd,
+    path::Path,
+    process::Command,
+    sync::{Mutex, MutexGuard, PoisonError},
+    thread,
+    time::Duration,
+};
+
+use anyhow::Result;
+use lotka_lab::{Bed, Namespace, run};
+use serde_json::Value;
+
+fn pktgen() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_lotka-pktgen"))
+}
+
+/// The tests run one at a time, since each keeps two cores busy.
+fn turn() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn json(command: &mut Command) -> Result<Value> {
+    Ok(serde_json::from_str(&run(command)?)?)
+}
+
+fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap_or_else(|| panic!("{value} is not a number"))
+}
+
+#[test]
+fn loss_marks_and_latency_agree_with_the_routers_own_counts() -> Result<()> {
+    let _turn = turn();
+    for is_v6 in [false, true] {
+        let bed = Bed::start(
+            support::binary(),
+            "",
+            "pipeline = 'dual-red'\nrate = '8mbit'\ndelay = '5ms'\nloss = '2%'",
+        )?;
+        // The first run lets the router find its neighbour.
+        json(&mut bed.pktgen(pktgen(), "send --rate 200pps --duration 500ms", is_v6))?;
+        let before = bed.0.stats()?;
+        let report = json(&mut bed.pktgen(
+            pktgen(),
+            "send --rate 9mbit --size imix --flows 50 --ecn ect1 --duration 1s --wait 1s",
+            is_v6,
+        ))?;
+        let after = bed.0.stats()?;
+
+        let gained = |pointer| {
+            let [before, after] =
+                [&before, &after].map(|stats| stats.pointer(pointer).map_or(0.0, number));
+            after - before
+        };
+        let (lost, marked) =
+            (gained("/ports/out/drops/emulated_loss"), gained("/ports/out/ce_marked"));
+        assert!(lost > 10.0 && (number(&report["lost"]) - lost).abs() <= 2.0, "{report} {after}");
+        assert!(
+            marked > 100.0 && (0.9 * marked..=marked).contains(&number(&report["marked"])),
+            "{report} {after}"
+        );
+        assert!(report["duplicated"] == 0 && report["reordered"] == 0, "{report}");
+        assert!(number(&report["latency_us"]["p50"]) > 5000.0, "{report}");
+    }
+    Ok(())
+}
+
+#[test]
+fn faults_injected_in_known_amounts_are_reported_exactly() -> Result<()> {
+    let _turn = turn();
+    if !lotka_lab::has_privileges() {
+        support::skip("root");
+        return Ok(());
+    }
+    let (tester, host) = (Namespace::silent()?, Namespace::new()?);
+    tester.link("tester", &host, "eth0")?;
+    host.shell("ip address add 198.18.0.1/24 dev eth0")?;
+    let namespace = File::open(format!("/proc/{}/ns/net", host.id()))?;
+    let bind = move || -> Result<_> {
+        rustix::thread::move_into_link_name_space(namespace.as_fd(), None)?;
+        Ok(UdpSocket::bind("198.18.0.1:9")?)
+    };
+    let socket = thread::spawn(bind).join().unwrap()?;
+    rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, 8 << 20)?;
+
+    // An ordinary socket takes every packet, so their checksums are right. It sends them back.
+    let reflector = thread::spawn(move || -> Result<u64> {
+        let (mut payload, mut held, mut count) = ([0; 100], Vec::new(), 0);
+        socket.set_read_timeout(Some(Duration::from_secs(30)))?;
+        while let Ok((len, from)) = socket.recv_from(&mut payload) {
+            socket.set_read_timeout(Some(Duration::from_secs(2)))?;
+            let (payload, fault) = (&payload[..len], if count < 1000 { count % 100 } else { 0 });
+            let copies: &[&[u8]] = match fault {
+                10 | 20 | 30 => &[],
+                11 | 40 => &[payload, payload],
+                50 => &[],
+                53 => &[payload, &held],
+                _ => &[payload],
+            };
+            copies.iter().try_for_each(|copy| socket.send_to(copy, from).map(drop))?;
+            if fault == 50 {
+                held = payload.to_vec();
+            }
+            count += 1;
+        }
+        Ok(count)
+    });
+    let line = "send --tx af_packet:tester --source 198.18.0.2 --destination 198.18.0.1 --rate 2kpps --duration 1s --wait 1s";
+    let output = tester
+        .command(pktgen())
+        .args(line.split(' '))
+        .args(["--json", "--max-loss", "1%"])
+        .output()?;
+    let report: Value = serde_json::from_slice(&output.stdout)?;
+
+    assert_eq!(report["sent"], reflector.join().unwrap()?);
+    assert_eq!(
+        ["lost", "duplicated", "reordered"].map(|key| number(&report[key])),
+        [30.0, 20.0, 10.0]
+    );
+    assert_eq!(output.status.code(), Some(3), "{report}");
+    Ok(())
+}
+
+#[test]
+fn a_capture_is_replayed_and_a_rate_out_of_reach_is_reported() -> Result<()> {
+    let _turn = turn();
+    let bed = Bed::start(support::binary(), "", "")?;
+    let record = "send --tx vdev:net_pcap0,tx_pcap=sent.pcap --source 198.18.0.2 --destination 198.18.1.2 \
+                  --gateway-mac 02:00:00:00:00:09 --size imix --rate 1kpps --duration 200ms --wait 1ms";
+    run(Command::new(pktgen()).args(record.split_whitespace()).current_dir(bed.0.folder()))?;
+    let report = json(&mut bed.pktgen(
+        pktgen(),
+        "send --capture sent.pcap --rate 3mbit --duration 1s",
+        false,
+    ))?;
+    assert!(
+        report["lost"] == 0 && (2.5..3.2).contains(&number(&report["received_mbit"])),
+        "{report}"
+    );
+
+    let report = json(&mut bed.pktgen(pktgen(), "send --rate 900mpps --duration 200ms", false))?;
+    assert!(report["reached_rate"] == false && number(&report["sent"]) > 0.0, "{report}");
+    Ok(())
+}
+
+#[test]
+fn the_search_finds_a_shapers_rate() -> Result<()> {
+    let _turn = turn();
+    let bed = Bed::start(support::binary(), "", "rate = '100mbit'")?;
+    let search = "search --sizes 1518 --link-rate 400mbit --duration 500ms --wait 200ms";
+    let found = &json(&mut bed.pktgen(pktgen(), search, false))?["sizes"][0];
+    // What half a second at the shaper's rate carries, and its queue of 1000 holds.
+    let expected = 100e6 / 8.0 / 1514.0 + 2000.0;
+    for key in ["no_loss", "partial_loss"] {
+        assert!((0.6..1.03).contains(&(number(&found[key]["pps"]) / expected)), "{found}");
+    }
+    Ok(())
+}
+
+#[test]
+fn each_scheme_settles_live_where_the_simulator_says() -> Result<()> {
+    let _turn = turn();
+    for (pipeline, controller, rate) in [
+        ("dual-red", "lgcc={capacity='20mbit'}", "20mbit"),
+        ("abc", "abc={}", "20mbit"),
+        ("cltcp", "cltcp={}", "20mbit"),
+        ("mcfc", "mcfc={alpha='100mbit'}", "20mbit"),
+        ("fifo", "dccc={}", "3mbit"),
+    ] {
+        let bed = Bed::start(
+            support::binary(),
+            "delay = '10ms'",
+            &format!("delay = '10ms'\nrate = '{rate}'\npipeline = '{pipeline}'"),
+        )?;
+        let scenario = bed.0.folder().join("same.toml");
+        let text = format!(
+            "duration = '10s'\nmeasure_from = '6s'
+            link.only = {{ path = ['a', 'b'], delay = '10ms', rate = '{rate}', pipeline = '{pipeline}' }}
+            flow.flow = {{ count = 2, from = 'a', to = 'b', controller.{controller} }}"
+        );
+        fs::write(&scenario, text)?;
+        let simulated =
+            json(Command::new(support::binary()).args(["sim", "--json"]).arg(scenario))?;
+        let flows = format!("flow --controller {controller} --flows 2 --duration 10s --warm-up 6s");
+        let live = json(&mut bed.pktgen(pktgen(), &flows, false))?;
+
+        for flow in 0..2 {
+            let (live, simulated) = (
+                number(&live["flow_mbit"][flow]),
+                number(&simulated["runs"][0]["flows"][flow]["mbit"]),
+            );
+            println!("{controller}: {live:.3} Mbit/s live, {simulated:.3} simulated");
+            assert!(
+                (live / simulated - 1.0).abs() < 0.1,
+                "{controller}: {live} against {simulated}"
+            );
+        }
+    }
+    Ok(())
+}
