@@ -5,6 +5,8 @@ pub(crate) mod control;
 #[cfg(feature = "dpdk")]
 mod daemon;
 #[cfg(feature = "dpdk")]
+mod idleness;
+#[cfg(feature = "dpdk")]
 mod worker;
 
 #[cfg(feature = "dpdk")]

@@ -10,22 +10,14 @@ use anyhow::{Result, ensure};
 use core_affinity::CoreId;
 use crossbeam::channel::Receiver;
 
+use super::idleness::Idleness;
 use crate::{
     config::Poll,
     dpdk::{self, Mbuf, Pool, RxQueue, TxQueue},
     io::{BURST, Io},
     router::Router,
-    units::{Duration, Instant},
+    units::Instant,
 };
-
-/// How long a worker keeps polling after its last frame.
-const SPIN: Duration = Duration::from_micros(30);
-/// A sleep lasts an eighth of the time since the last frame, within these bounds. So a frame
-/// waits little while traffic flows, and at most the longer time after a silence.
-const SHORTEST_SLEEP: Duration = Duration::from_micros(40);
-const LONGEST_SLEEP: Duration = Duration::from_millis(1);
-/// A deadline that is nearer than this is spun for, since sleeping would overshoot it.
-const WAKE_UP_COST: Duration = Duration::from_micros(10);
 
 pub(super) type Job = Box<dyn FnOnce(&mut Router<Mbuf>, Instant) + Send>;
 
@@ -92,15 +84,20 @@ impl Worker {
 
         let clock = || Instant::START + self.start.elapsed().into();
         let mut burst = Vec::with_capacity(BURST);
-        let mut last_frame = Instant::START;
+        let mut idleness = Idleness::default();
         loop {
             // The clock is read after the device, so that no frame seems to arrive early.
-            let mut arrival = None;
+            let (mut arrival, mut frames) = (None, 0);
             for (port, queue) in &mut self.rx {
                 queue.receive(&mut burst);
                 if !burst.is_empty() {
-                    last_frame = *arrival.insert(clock());
-                    self.router.receive(*port, &mut burst, &mut self.devices, last_frame);
+                    frames += burst.len();
+                    self.router.receive(
+                        *port,
+                        &mut burst,
+                        &mut self.devices,
+                        *arrival.insert(clock()),
+                    );
                 }
             }
             let now = arrival.unwrap_or_else(clock);
@@ -112,12 +109,10 @@ impl Worker {
                     Ok(Command::Stop) => return Ok(()),
                     Err(_) => {}
                 }
-            } else if now - last_frame > SPIN
-                && due - now > WAKE_UP_COST
-                && self.poll == Poll::Adaptive
+            } else if self.poll == Poll::Adaptive
+                && let Some(nap) = idleness.nap(frames, due, now)
             {
-                let nap = ((now - last_frame) / 8).clamp(SHORTEST_SLEEP, LONGEST_SLEEP);
-                thread::park_timeout(nap.min(due - now).into());
+                thread::park_timeout(nap.into());
             }
         }
     }
