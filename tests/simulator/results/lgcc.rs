@@ -3,8 +3,8 @@
 use super::{named, publish, publish_plot, range, simulate};
 use crate::{Run, assert_near};
 
-/// A full frame in a loop has 1514 bytes, of which the flow's own IP packet is 1448.
-const PAYLOAD: f64 = 1448.0 / 1514.0;
+/// A full frame in a loop has 1514 bytes, of which the flow's own IP packet is 1444.
+const PAYLOAD: f64 = 1444.0 / 1514.0;
 
 #[test]
 fn five_loops_share_a_changing_link_at_the_marking_of_equation_22() {
