@@ -5,6 +5,7 @@
 //! here, and give it a section with `<!-- NAME -->` and `<!-- end -->` lines in that page.
 
 mod additive_cost;
+mod chains;
 mod cltcp;
 mod dccc;
 mod l4s;
