@@ -42,6 +42,8 @@ pub(super) struct Pace {
     pub window: u64,
     /// The bytes to pause for, and from when.
     excess: (u64, Instant),
+    /// What the rate was last worked out from, if no report has come since.
+    inputs: Option<(Rate, bool)>,
 }
 
 impl Pace {
@@ -59,6 +61,7 @@ impl Pace {
             interval: INITIAL_RTT,
             window: 0,
             excess: (0, Instant::START),
+            inputs: None,
         }
     }
 
@@ -66,6 +69,7 @@ impl Pace {
     pub fn restart(&mut self, now: Instant) {
         (self.latest, self.interval_start, self.excess) = (None, None, (0, now));
         self.delay.restart(now);
+        self.inputs = None;
     }
 
     fn rtt(&self) -> Duration {
@@ -104,7 +108,7 @@ impl Pace {
                 self.interval_start = Some((report, now));
             }
         }
-        self.latest = Some(report);
+        (self.latest, self.inputs) = (Some(report), None);
         self.refresh(own_link, true);
         self.excess = (self.predict_excess(in_flight, report.backlog.get().into()), now);
     }
@@ -149,6 +153,9 @@ impl Pace {
 
     /// Brings the rate up to date with `own_link`, and with whether reports are arriving.
     pub fn refresh(&mut self, own_link: Rate, is_up: bool) {
+        if self.inputs.replace((own_link, is_up)) == Some((own_link, is_up)) {
+            return;
+        }
         let echoed = self.echoed_rate().filter(|_| is_up).unwrap_or(INITIAL_RATE);
         let hidden = self.hidden.as_ref().map_or(Rate::MAX, Capacity::estimate);
         let limits = [own_link, hidden, self.settings.max_rate, self.ceiling.rate()];
