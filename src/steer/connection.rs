@@ -15,6 +15,10 @@ use crate::{
 
 /// The segment size of a host that announces none (RFC 9293, section 3.7.1).
 const DEFAULT_MSS: u16 = 536;
+/// A host can be this late with an ACK or a segment. The link then idles for a part of the round
+/// trip, and the window is made longer where that part would exceed one in this many.
+const LATENESS: Duration = Duration::from_millis(2);
+const IDLE_PARTS: u64 = 16;
 /// The bounds of the correction to a window, and how fast it is taken back in each round trip.
 const MIN_TRIM: f32 = 0.25;
 const TRIM_RECOVERY: f32 = 0.03;
@@ -273,8 +277,8 @@ impl Connection {
         }
     }
 
-    /// The bytes of data that keep `share` busy with a wait of `target`, plus `least`, which
-    /// covers a delayed ACK.
+    /// The bytes of data that keep `share` busy with a wait of `target`, plus a segment whose ACK
+    /// is delayed, and no fewer than `least`.
     #[inline]
     fn window_for(&mut self, share: Rate, target: Duration, least: u64) -> u64 {
         let (Some(rtt), Some(share)) = (self.base_rtt(), share.limit()) else {
@@ -283,8 +287,9 @@ impl Connection {
         let segment = f64::from(self.segment_len.max(self.mss));
         let share =
             share.scaled(f64::from(self.trim) * segment / (segment + f64::from(self.framing)));
-        self.intended_wait = target + share.time_for(least);
-        share.bytes_in(rtt + target) + least
+        let slack = target + (LATENESS - rtt / IDLE_PARTS);
+        self.intended_wait = slack + share.time_for(least);
+        (share.bytes_in(rtt + slack) + least / 2).max(least)
     }
 }
 

@@ -33,7 +33,7 @@ pub(crate) struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { connections: Bounded(65_536), target: Duration::from_millis(2) }
+        Self { connections: Bounded(65_536), target: Duration::from_micros(500) }
     }
 }
 
