@@ -42,32 +42,24 @@ fn number(value: &Value) -> f64 {
 fn loss_marks_and_latency_agree_with_the_routers_own_counts() -> Result<()> {
     let _turn = turn();
     for is_v6 in [false, true] {
-        let bed = Bed::start(
-            support::binary(),
-            "",
-            "pipeline = 'dual-red'\nrate = '8mbit'\ndelay = '5ms'\nloss = '2%'",
-        )?;
-        // The first run lets the router find its neighbour.
-        json(&mut bed.pktgen(pktgen(), "send --rate 200pps --duration 500ms", is_v6))?;
-        let before = bed.0.stats()?;
+        // Static neighbours, since the port would lose ARP and NDP too.
+        let neighbors = ["198.18.1.2", "2001:db8:1::2"].map(|address| {
+            format!("[[neighbor]]\naddress = '{address}'\nmac = '02:00:00:00:00:09'\n")
+        });
+        let keys = "pipeline = 'dual-red'\nrate = '8mbit'\ndelay = '5ms'\nloss = '2%'\n";
+        let bed = Bed::start(support::binary(), "", &(keys.to_owned() + &neighbors.concat()))?;
         let report = json(&mut bed.pktgen(
             pktgen(),
             "send --rate 9mbit --size imix --flows 50 --ecn ect1 --duration 1s --wait 1s",
             is_v6,
         ))?;
-        let after = bed.0.stats()?;
+        let port = &bed.0.stats()?["ports"]["out"];
 
-        let gained = |pointer| {
-            let [before, after] =
-                [&before, &after].map(|stats| stats.pointer(pointer).map_or(0.0, number));
-            after - before
-        };
-        let (lost, marked) =
-            (gained("/ports/out/drops/emulated_loss"), gained("/ports/out/ce_marked"));
-        assert!(lost > 10.0 && (number(&report["lost"]) - lost).abs() <= 2.0, "{report} {after}");
+        let (lost, marked) = (number(&port["drops"]["emulated_loss"]), number(&port["ce_marked"]));
+        assert!(lost > 10.0 && number(&report["lost"]) == lost, "{report} {port}");
         assert!(
             marked > 100.0 && (0.9 * marked..=marked).contains(&number(&report["marked"])),
-            "{report} {after}"
+            "{report} {port}"
         );
         assert!(report["duplicated"] == 0 && report["reordered"] == 0, "{report}");
         assert!(number(&report["latency_us"]["p50"]) > 5000.0, "{report}");
@@ -195,11 +187,12 @@ fn each_scheme_settles_live_where_the_simulator_says() -> Result<()> {
         let flows = format!("flow --controller {controller} --flows 2 --duration 10s --warm-up 6s");
         let live = json(&mut bed.pktgen(pktgen(), &flows, false))?;
 
-        for flow in 0..2 {
-            let (live, simulated) = (
-                number(&live["flow_mbit"][flow]),
-                number(&simulated["runs"][0]["flows"][flow]["mbit"]),
-            );
+        // The two flows are alike, so which of them is ahead is chance.
+        let sorted = |[a, b]: [f64; 2]| [a.min(b), a.max(b)];
+        let live = sorted([0, 1].map(|flow| number(&live["flow_mbit"][flow])));
+        let simulated =
+            sorted([0, 1].map(|flow| number(&simulated["runs"][0]["flows"][flow]["mbit"])));
+        for (live, simulated) in live.into_iter().zip(simulated) {
             println!("{controller}: {live:.3} Mbit/s live, {simulated:.3} simulated");
             assert!(
                 (live / simulated - 1.0).abs() < 0.1,
