@@ -25,9 +25,10 @@ fn pktgen() -> &'static Path {
 }
 
 /// The tests run one at a time, since each keeps two cores busy.
-fn turn() -> MutexGuard<'static, ()> {
+fn turn() -> (Vec<lotka_lab::Process>, MutexGuard<'static, ()>) {
     static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+    let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    (lotka_lab::keep_cores_awake().unwrap(), turn)
 }
 
 fn json(command: &mut Command) -> Result<Value> {

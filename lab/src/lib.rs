@@ -14,7 +14,7 @@ mod traffic;
 pub use bed::Bed;
 pub use download::{Download, Measured, Setup};
 pub use namespace::Namespace;
-pub use process::{Process, guarded, run, wait_for};
+pub use process::{Process, guarded, keep_cores_awake, run, wait_for};
 pub use router::Router;
 pub use traffic::{Pings, Transfer, percentile};
 

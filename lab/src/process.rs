@@ -47,6 +47,27 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> 
     bail!("waited {PATIENCE:?} for {what}")
 }
 
+/// Keeps every core from going idle, at a priority that takes time from nobody, until the result
+/// is dropped. A virtual machine's idle core can take milliseconds to wake.
+pub fn keep_cores_awake() -> Result<Vec<Process>> {
+    let allowed = rustix::thread::sched_getaffinity(None)?;
+    let spin = |core: usize| {
+        let mut command = guarded("taskset");
+        command.args([
+            "-c",
+            &core.to_string(),
+            "chrt",
+            "--idle",
+            "0",
+            "sh",
+            "-c",
+            "while :; do :; done",
+        ]);
+        Process::start(&mut command)
+    };
+    (0..rustix::thread::CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).map(spin).collect()
+}
+
 /// A process in the background, whose output is kept. Dropping it kills it.
 pub struct Process {
     child: Child,

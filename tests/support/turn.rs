@@ -2,14 +2,14 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub fn take() -> Option<MutexGuard<'static, ()>> {
+pub fn take() -> Option<(Vec<lotka_lab::Process>, MutexGuard<'static, ()>)> {
     static TURN: Mutex<()> = Mutex::new(());
     let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     if !lotka_lab::has_privileges() {
         crate::support::skip("root");
         return None;
     }
-    Some(turn)
+    Some((lotka_lab::keep_cores_awake().unwrap(), turn))
 }
 
 /// Waits for the test's turn, or skips it.
