@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use crate::{Namespace, Pings, Router, Transfer, keep_cores_awake, percentile};
+use crate::{Namespace, Pings, Router, Transfer, percentile};
 
 const CLIENT: &str = "198.18.2.2";
 
@@ -89,7 +89,6 @@ impl Download<'_> {
 
     /// Runs it. `tick` hears what part is done, from 0 to 1, and can stop it with an error.
     pub fn measure(&self, mut tick: impl FnMut(f64) -> Result<()>) -> Result<Measured> {
-        let _awake = keep_cores_awake()?;
         let (server, client) = (Namespace::new()?, Namespace::new()?);
         let (near, far) = (Namespace::silent()?, Namespace::silent()?);
         near.link("hosts", &server, "eth0")?;
