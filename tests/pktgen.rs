@@ -25,10 +25,9 @@ fn pktgen() -> &'static Path {
 }
 
 /// The tests run one at a time, since each keeps two cores busy.
-fn turn() -> (Vec<lotka_lab::Process>, MutexGuard<'static, ()>) {
+fn turn() -> MutexGuard<'static, ()> {
     static TURN: Mutex<()> = Mutex::new(());
-    let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-    (lotka_lab::keep_cores_awake().unwrap(), turn)
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn json(command: &mut Command) -> Result<Value> {
