@@ -2,14 +2,19 @@
 
 BUILD_PACKAGES := gcc libc6-dev pkgconf libclang-dev libdpdk-dev
 HOST_PACKAGES := iproute2 iperf3 iputils-ping util-linux
-TEST_PACKAGES := socat traceroute tshark
+DEB_PACKAGES := binutils dpkg-dev
+TEST_PACKAGES := socat traceroute tshark $(DEB_PACKAGES) ethtool systemd tmux
 GUEST_PACKAGES := qemu-system-x86 busybox-static cpio binutils socat
 
-.PHONY: build demo test testbed bench loadtest lint
+.PHONY: build deb demo test testbed bench loadtest lint
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
 	cargo build --release --locked
+
+deb: build
+	@scripts/install-packages $(DEB_PACKAGES)
+	scripts/build-deb "$${CARGO_TARGET_DIR:-target}/release" "$${CARGO_TARGET_DIR:-target}"
 
 demo:
 	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES)
@@ -36,5 +41,5 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --workspace --all-targets --locked --no-default-features -- -D warnings
-	shellcheck .ci/run tests/testbed/init $$(grep -lE '^#!.*sh$$' scripts/*)
+	shellcheck .ci/run tests/testbed/init packaging/debian/p* $$(grep -lE '^#!.*sh$$' scripts/*)
 	luacheck --quiet --config wireshark/.luacheckrc wireshark

@@ -14,7 +14,6 @@ mod tally;
 use std::{io::Write, process::ExitCode};
 
 use anyhow::Result;
-use clap::Parser;
 
 use self::{link::Link, options::Command};
 
@@ -22,7 +21,7 @@ use self::{link::Link, options::Command};
 const FAILED: u8 = 3;
 
 fn main() -> ExitCode {
-    match execute(&Command::parse()) {
+    match execute(&lotka::parse_arguments()) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::from(FAILED),
         Err(error) => {

@@ -49,6 +49,7 @@ mod dpdk;
 pub mod endpoint;
 mod heap;
 mod io;
+mod logs;
 mod mark;
 mod pipeline;
 mod queue;
@@ -69,7 +70,7 @@ mod units;
 mod wire;
 
 #[doc(hidden)]
-pub use cli::run_command_line;
+pub use cli::{parse_arguments, run_command_line};
 pub use config::{Config, ConfigError};
 pub use io::{Buffer, HeapBuffer, Io};
 pub use router::Router;

@@ -13,16 +13,25 @@ use super::{print, table::Table};
 use crate::demo::{self, Outcome, RTT_MILLIS, SECONDS, SETUPS, Watch};
 
 const BAR_LEN: usize = 20;
+/// What the demo runs to make Linux hosts and their traffic, with the Debian package of each.
+const PROGRAMS: [(&str, &str); 6] = [
+    ("ip", "iproute2"),
+    ("iperf3", "iperf3"),
+    ("ping", "iputils-ping"),
+    ("nsenter", "util-linux"),
+    ("setpriv", "util-linux"),
+    ("unshare", "util-linux"),
+];
 
 pub(super) fn execute() -> Result<()> {
     let interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, Arc::clone(&interrupted))?;
     }
-    let is_live = lotka_lab::has_privileges() && cfg!(feature = "dpdk");
+    let is_live = cfg!(feature = "dpdk") && has_programs() && lotka_lab::has_privileges();
     let traffic = match is_live {
         true => "The hosts are unmodified Linux in namespaces, with iperf3 (CUBIC) and ping.",
-        false => "Without root and DPDK, this runs on in-process ports with generated traffic.",
+        false => "Without root, DPDK and the hosts' programs, this runs on in-process ports.",
     };
     print(format_args!(
         "A download and a ping cross two Lotka routers, {RTT_MILLIS} ms of round trip, and a link that\n\
@@ -55,6 +64,20 @@ pub(super) fn execute() -> Result<()> {
         "\n{}\nDelays are the time that packets spent in queues, end to end.\n",
         table(&setups, &outcomes)
     ))
+}
+
+/// Tells root, who alone could use them, which are missing.
+fn has_programs() -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let is_there = |name| std::env::split_paths(&path).any(|folder| folder.join(name).is_file());
+    let (names, mut packages): (Vec<_>, Vec<_>) =
+        PROGRAMS.into_iter().filter(|&(name, _)| !is_there(name)).unzip();
+    packages.dedup();
+    if !names.is_empty() && rustix::process::geteuid().is_root() {
+        let (names, packages) = (names.join(", "), packages.join(" "));
+        eprintln!("Not found: {names}. For Linux hosts, run: apt-get install {packages}\n");
+    }
+    names.is_empty()
 }
 
 fn table(setups: &[Setup], outcomes: &[Outcome]) -> Table {

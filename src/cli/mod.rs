@@ -1,10 +1,13 @@
 //! The command line: arguments in, text out. Each command with any logic has its own file.
 
+mod arguments;
 mod demo;
 mod replay;
 mod report;
 mod sim;
 mod table;
+
+pub use arguments::parse_arguments;
 
 use std::{
     io::{self, Write},
@@ -17,6 +20,7 @@ use clap::Parser;
 
 use crate::{
     config::{Config, DEFAULT_SOCKET},
+    logs,
     runtime::{
         self,
         control::{self, Request},
@@ -71,19 +75,26 @@ enum Setting {
 
 #[derive(clap::Args)]
 struct Running {
-    /// The router's control socket
-    #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    /// The router's control socket [default: lotka.sock, or else the service's in /run/lotka]
+    #[arg(long, value_name = "PATH", default_value = usual_socket(), hide_default_value = true)]
     socket: PathBuf,
+}
+
+/// Where packaging/lotka.service has it.
+const SERVICE_SOCKET: &str = "/run/lotka/lotka.sock";
+
+fn usual_socket() -> &'static str {
+    if std::path::Path::new(DEFAULT_SOCKET).exists() { DEFAULT_SOCKET } else { SERVICE_SOCKET }
 }
 
 /// Runs the `lotka` command with the process's arguments.
 pub fn run_command_line() -> ExitCode {
-    let environment = env_logger::Env::new().filter_or("LOTKA_LOG", "info");
-    env_logger::Builder::from_env(environment).format_target(false).init();
-    match execute(Command::parse()) {
+    let outcome = logs::start().and_then(|()| execute(parse_arguments()));
+    logs::finish();
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            logs::announce(log::Level::Error, format_args!("{error:#}"));
             ExitCode::FAILURE
         }
     }
