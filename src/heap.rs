@@ -14,6 +14,11 @@ impl<K: Ord + Copy> IndexedHeap<K> {
         Self { entries: Vec::with_capacity(capacity), positions: vec![ABSENT; capacity].into() }
     }
 
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     /// The smallest key and its index.
     #[inline]
     pub fn peek(&self) -> Option<(K, usize)> {

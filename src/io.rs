@@ -3,6 +3,9 @@
 /// The most frames that are taken from a device, or released by a queue, in one step.
 pub(crate) const BURST: usize = 32;
 
+/// Frames that take a step together.
+pub(crate) type Burst<B> = arrayvec::ArrayVec<B, BURST>;
+
 /// One Ethernet frame in memory that the router edits in place. Dropping it frees it.
 pub trait Buffer: Sized {
     /// The frame, from its destination address on, without FCS.

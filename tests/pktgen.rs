@@ -4,6 +4,9 @@
 
 #[allow(dead_code, reason = "shared with tests that use more of it")]
 mod support;
+#[allow(dead_code, unused_macros, reason = "these tests keep the cores busy themselves")]
+#[path = "support/turn.rs"]
+mod turn;
 
 use std::{
     fs::{self, File},
@@ -11,7 +14,6 @@ use std::{
     os::fd::AsFd,
     path::Path,
     process::Command,
-    sync::{Mutex, MutexGuard, PoisonError},
     thread,
     time::Duration,
 };
@@ -24,12 +26,6 @@ fn pktgen() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_lotka-pktgen"))
 }
 
-/// The tests run one at a time, since each keeps two cores busy.
-fn turn() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 fn json(command: &mut Command) -> Result<Value> {
     Ok(serde_json::from_str(&run(command)?)?)
 }
@@ -40,7 +36,7 @@ fn number(value: &Value) -> f64 {
 
 #[test]
 fn loss_marks_and_latency_agree_with_the_routers_own_counts() -> Result<()> {
-    let _turn = turn();
+    let _turn = turn::without_root();
     for is_v6 in [false, true] {
         // Static neighbours, since the port would lose ARP and NDP too.
         let neighbors = ["198.18.1.2", "2001:db8:1::2"].map(|address| {
@@ -69,7 +65,7 @@ fn loss_marks_and_latency_agree_with_the_routers_own_counts() -> Result<()> {
 
 #[test]
 fn faults_injected_in_known_amounts_are_reported_exactly() -> Result<()> {
-    let _turn = turn();
+    let _turn = turn::without_root();
     if !lotka_lab::has_privileges() {
         support::skip("root");
         return Ok(());
@@ -126,7 +122,7 @@ fn faults_injected_in_known_amounts_are_reported_exactly() -> Result<()> {
 
 #[test]
 fn a_capture_is_replayed_and_a_rate_out_of_reach_is_reported() -> Result<()> {
-    let _turn = turn();
+    let _turn = turn::without_root();
     let bed = Bed::start(support::binary(), "", "")?;
     let record = "send --tx vdev:net_pcap0,tx_pcap=sent.pcap --source 198.18.0.2 --destination 198.18.1.2 \
                   --gateway-mac 02:00:00:00:00:09 --size imix --rate 1kpps --duration 200ms --wait 1ms";
@@ -148,7 +144,7 @@ fn a_capture_is_replayed_and_a_rate_out_of_reach_is_reported() -> Result<()> {
 
 #[test]
 fn the_search_finds_a_shapers_rate() -> Result<()> {
-    let _turn = turn();
+    let _turn = turn::without_root();
     let bed = Bed::start(support::binary(), "", "rate = '100mbit'")?;
     let search = "search --sizes 1518 --link-rate 400mbit --duration 500ms --wait 200ms";
     let found = &json(&mut bed.pktgen(pktgen(), search, false))?["sizes"][0];
@@ -162,7 +158,7 @@ fn the_search_finds_a_shapers_rate() -> Result<()> {
 
 #[test]
 fn each_scheme_settles_live_where_the_simulator_says() -> Result<()> {
-    let _turn = turn();
+    let _turn = turn::without_root();
     for (pipeline, controller, rate) in [
         ("dual-red", "lgcc={capacity='20mbit'}", "20mbit"),
         ("abc", "abc={}", "20mbit"),

@@ -12,7 +12,7 @@ use crate::units::Rate;
 pub(crate) struct Exit {
     rate: AtomicU64,
     /// The bytes that the exit charges for each frame beyond its length.
-    overhead: u64,
+    overhead: AtomicU64,
     /// The bytes that have piled up beyond a loop, for which its sender pauses.
     excess: AtomicU64,
     /// The sums of all claims.
@@ -38,7 +38,7 @@ impl Exit {
     pub fn new(overhead: u32) -> Self {
         Self {
             rate: Rate::MAX.as_bps().into(),
-            overhead: overhead.into(),
+            overhead: u64::from(overhead).into(),
             excess: 0.into(),
             weight: 0.into(),
             hungry_weight: 0.into(),
@@ -46,6 +46,10 @@ impl Exit {
             price: 0.0.into(),
             upstream_cost: 0.0.into(),
         }
+    }
+
+    pub fn set_overhead(&self, overhead: u32) {
+        self.overhead.store(overhead.into(), Relaxed);
     }
 
     /// Writes only what has changed, so that the readers' caches keep the rest.
@@ -71,7 +75,7 @@ impl Exit {
     /// by `added` on its way there.
     #[inline]
     pub(super) fn efficiency(&self, frame_len: u64, added: u64) -> f64 {
-        frame_len.max(1) as f64 / (frame_len.max(1) + added + self.overhead) as f64
+        frame_len.max(1) as f64 / (frame_len.max(1) + added + self.overhead.load(Relaxed)) as f64
     }
 
     /// Replaces a user's claim, and returns the sum of all others.

@@ -65,6 +65,14 @@ impl Pace {
         }
     }
 
+    pub fn set_settings(&mut self, settings: Settings) {
+        if settings.is_auto != self.settings.is_auto {
+            self.hidden = settings.is_auto.then(Capacity::new);
+        }
+        self.controller.set_settings(settings.controller);
+        (self.settings, self.inputs) = (settings, None);
+    }
+
     /// Begins a session, in which the receiver's counts and clock are new.
     pub fn restart(&mut self, now: Instant) {
         (self.latest, self.interval_start, self.excess) = (None, None, (0, now));

@@ -60,6 +60,18 @@ impl Receiver {
         }
     }
 
+    pub fn set_settings(&mut self, settings: Settings) {
+        if settings.sharing != self.settings.sharing {
+            self.virtual_queue = VirtualQueue::default();
+        }
+        (self.settings, self.share.weighting) = (settings, settings.weighting);
+    }
+
+    /// Leaves its exit to the other loops.
+    pub fn close(&mut self, exits: &[Exit]) {
+        self.share.withdraw(exits);
+    }
+
     /// The answer to a hello. It changes nothing here, so a replayed hello does no harm.
     pub fn welcome(&self, hello: &Greeting) -> Greeting {
         Greeting { preamble: Preamble::new(WELCOME, self.offered), nonce: hello.nonce }

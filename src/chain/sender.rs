@@ -8,14 +8,14 @@ use super::{
     share::{Demand, Share},
 };
 use crate::{
-    io::Buffer,
+    io::{Buffer, Burst},
     pipeline::{Origin, Pipeline},
     queue::Pacer,
     stats::{DropReason, SenderStats},
     units::{Duration, Instant, Rate},
     wire::{
         ahead,
-        flow::{Flow, Hasher},
+        flow::Hasher,
         lgcc::{self, Data, Feedback, Greeting, Preamble},
     },
 };
@@ -85,11 +85,26 @@ impl<B: Buffer> Sender<B> {
         }
     }
 
+    pub fn set_settings(&mut self, settings: Settings) {
+        (self.sharing, self.share.weighting) = (settings.sharing, settings.weighting);
+        self.pace.set_settings(settings);
+    }
+
+    /// Leaves its port to the other loops, and limits no loop that feeds it.
+    pub fn close(&mut self, exits: &[Exit]) {
+        self.share.withdraw(exits);
+        exits[self.own_exit].publish(Rate::MAX, 0);
+    }
+
     #[inline]
-    pub fn enqueue(&mut self, buffer: B, origin: Origin, now: Instant) {
-        let flow = Flow::of_frame(buffer.frame());
-        self.flows.record(self.hasher.flow(&flow));
-        self.pipeline.enqueue(buffer, &flow, origin, now);
+    pub fn enqueue(&mut self, frames: &mut Burst<B>, origin: Origin, now: Instant) {
+        self.pipeline.enqueue(
+            frames,
+            origin,
+            now,
+            #[inline(always)]
+            |flow| self.flows.record(self.hasher.flow(flow)),
+        );
     }
 
     /// Whether `hello` is this sender's own, which someone has sent back.
@@ -183,22 +198,38 @@ impl<B: Buffer> Sender<B> {
         self.handshake.next_hello(now >= self.patience_ends(), now)
     }
 
-    /// The next packet that may leave, and the header to wrap it in.
+    /// Puts the packets that may leave into the empty `burst`, and has each one wrapped.
     #[inline]
-    pub fn next_packet(&mut self, now: Instant) -> Option<(B, Data)> {
-        if !self.pacer.is_open() || !self.has_room() || now < self.pace.resume() {
-            return None;
+    pub fn send(
+        &mut self,
+        burst: &mut Burst<B>,
+        now: Instant,
+        mut wrap: impl FnMut(&mut B, Data) -> bool,
+    ) {
+        if !self.has_room() || self.pipeline.is_empty() || now < self.pace.resume() {
+            return;
         }
-        let buffer = self.pipeline.dequeue(now)?;
-        self.pacer.charge(buffer.frame().len());
-        self.packets += 1;
-        self.bytes += buffer.frame().len() as u64;
-        Some((buffer, self.header(lgcc::DATA, now)))
+        let mut budget = self.pacer.budget().within(self.pace.window - self.in_flight());
+        if self.pipeline.dequeue(burst, &mut budget, now) == 0 {
+            return;
+        }
+        self.pacer.settle(budget);
+        let mut header = self.header(lgcc::DATA, now);
+        burst.retain(|frame| {
+            self.packets += 1;
+            self.bytes += frame.frame().len() as u64;
+            header.sequence = self.handshake.next_sequence().into();
+            header.offset = (self.bytes as u32).into();
+            wrap(frame, header)
+        });
     }
 
     /// A probe, if one is due. The receiver only ever answers, so probes keep reports coming.
     pub fn next_probe(&mut self, now: Instant) -> Option<Data> {
-        (now >= self.probe_due(now)).then(|| self.header(lgcc::PROBE, now))
+        (now >= self.probe_due(now)).then(|| Data {
+            sequence: self.handshake.next_sequence().into(),
+            ..self.header(lgcc::PROBE, now)
+        })
     }
 
     fn probe_due(&self, now: Instant) -> Instant {
@@ -211,6 +242,7 @@ impl<B: Buffer> Sender<B> {
         self.last_sent.map_or(Instant::START, |sent| sent + wait)
     }
 
+    /// The header of a message that leaves now, without its sequence number.
     #[inline]
     fn header(&mut self, kind: u8, now: Instant) -> Data {
         self.last_sent = Some(now);
@@ -218,7 +250,7 @@ impl<B: Buffer> Sender<B> {
         let gap = self.pace.report_gap().as_nanos() / lgcc::GAP_UNIT.as_nanos();
         Data {
             preamble: Preamble::new(kind, self.handshake.session().unwrap_or(0)),
-            sequence: self.handshake.next_sequence().into(),
+            sequence: 0.into(),
             offset: (self.bytes as u32).into(),
             timestamp: lgcc::timestamp(now).into(),
             flows: self.flows.get(now).into(),

@@ -9,7 +9,7 @@ use crate::{
     units::{Duration, Rate, Weight, deserialize_from_str},
 };
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Settings {
     pub controller: lgcc::Settings,
     /// The slowest link inside the loop, if it is known (c_l in Eq. 10).

@@ -30,7 +30,7 @@ pub(super) struct Demand {
 }
 
 pub(super) struct Share {
-    weighting: Weighting,
+    pub weighting: Weighting,
     claim: Option<(usize, Claim)>,
     fraction: f64,
     updated: Instant,
@@ -84,7 +84,7 @@ impl Share {
         }
     }
 
-    fn withdraw(&mut self, exits: &[Exit]) {
+    pub fn withdraw(&mut self, exits: &[Exit]) {
         if let Some((exit, claim)) = self.claim.take() {
             exits[exit].claim(claim, Claim::default());
         }

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// This router's end of a pair of loops, one in each direction.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Tunnel {
     pub local: IpAddr,
     pub udp_port: u16,
@@ -135,13 +135,13 @@ impl Datagram {
         Some(Preamble::split(packet.payload.get(udp::Header::LEN..)?)?.0.loop_id.get())
     }
 
-    /// Turns the data message in `buffer` into a frame with its inner packet. The outer CE mark
+    /// Turns the data message in `buffer` into a frame for `to` with its inner packet. The outer CE mark
     /// is this loop's price alone, so it is not copied inward.
     #[inline]
-    pub fn unwrap(&self, buffer: &mut impl Buffer) {
+    pub fn unwrap(&self, buffer: &mut impl Buffer, to: ethernet::Mac) {
         buffer.strip(self.overhead);
         if let Some((link, packet)) = ethernet::Header::split_mut(buffer.frame_mut()) {
-            link.ethertype.set(ip::ethertype(packet));
+            (link.destination, link.ethertype) = (to, ip::ethertype(packet).into());
         }
     }
 }

@@ -1,9 +1,11 @@
 //! The command line: arguments in, text out. Each command with any logic has its own file.
 
 mod arguments;
+mod capture;
 mod demo;
 mod replay;
 mod report;
+mod show;
 mod sim;
 mod table;
 
@@ -56,6 +58,15 @@ enum Command {
         #[command(flatten)]
         router: Running,
     },
+    /// List a running router's routes, neighbours, flows or loops
+    Show(show::Arguments),
+    /// Record the frames that a running router's port receives and sends
+    Capture(capture::Arguments),
+    /// Make a running router apply what has changed in its config
+    Reload {
+        #[command(flatten)]
+        router: Running,
+    },
     /// Change a setting of a running router, as in `lotka set wan rate 20mbit`
     Set {
         /// The port's name
@@ -102,7 +113,16 @@ pub fn run_command_line() -> ExitCode {
 
 fn execute(command: Command) -> Result<()> {
     match command {
-        Command::Run { conf } => runtime::run(Config::load(conf)?),
+        Command::Run { conf } => runtime::run(&conf, Config::load(&conf)?),
+        Command::Show(arguments) => show::execute(arguments),
+        Command::Capture(arguments) => capture::execute(arguments),
+        Command::Reload { router } => {
+            let changes: Vec<String> = control::ask(&router.socket, &Request::Reload)?;
+            print(
+                if changes.is_empty() { "nothing has changed".into() } else { changes.join("\n") }
+                    + "\n",
+            )
+        }
         Command::Stats { json, router } => {
             report::print(&control::ask(&router.socket, &Request::Stats)?, json)
         }

@@ -31,7 +31,7 @@ fn ports(stats: &Stats) -> Table {
             port.rx_missed + port.tx_errors,
         ];
         table.row(
-            [name.clone(), rate(port.rate_bps)]
+            [name.clone(), if port.link_up { rate(port.rate_bps) } else { "link down".into() }]
                 .into_iter()
                 .chain(counts.map(|count| count.to_string())),
         );
@@ -58,7 +58,7 @@ fn queues(stats: &Stats) -> Table {
     table
 }
 
-fn loops(stats: &Stats) -> Table {
+pub(super) fn loops(stats: &Stats) -> Table {
     let mut table = Table::new(&[
         "LOOP", "PEER", "RATE", "ECHOED", "RTT ms", "MARKS", "SENT", "RECEIVED", "LOST",
     ]);

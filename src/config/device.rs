@@ -3,8 +3,10 @@
 use std::{fmt, str::FromStr};
 
 use super::{runtime::SOCKET_PATH_LIMIT, source::did_you_mean};
+use crate::wire::vlan::Tags;
 
-const KINDS: [&str; 8] = ["pci", "af_xdp", "af_packet", "tap", "vhost", "virtio", "memif", "vdev"];
+const KINDS: [&str; 9] =
+    ["pci", "af_xdp", "af_packet", "tap", "vhost", "virtio", "memif", "vdev", "vlan"];
 /// Linux's limit on the name of an interface.
 const INTERFACE_LIMIT: usize = 15;
 const ARGUMENTS_LIMIT: usize = 1024;
@@ -23,6 +25,8 @@ pub(crate) enum Device {
     Memif(String),
     /// DPDK device arguments, passed on as they are.
     Vdev(String),
+    /// The frames with these tags, on the port with this name.
+    Vlan(String, Tags),
 }
 
 impl FromStr for Device {
@@ -39,6 +43,7 @@ impl FromStr for Device {
             "tap" => interface().map(Self::Tap),
             "vhost" => path().map(Self::Vhost),
             "virtio" => path().map(Self::Virtio),
+            "vlan" => vlan(target),
             "memif" => path().map(Self::Memif),
             "vdev" if (1..=ARGUMENTS_LIMIT).contains(&target.len()) && !target.contains('\0') => {
                 Ok(Self::Vdev(target.into()))
@@ -71,6 +76,21 @@ fn plain(target: &str, what: &str, limit: usize, also_refused: &str) -> Result<S
     }
 }
 
+fn vlan(text: &str) -> Result<Device, String> {
+    let (trunk, ids) = text.split_once(':').unwrap_or((text, ""));
+    let id = |id: &str| id.parse().ok().filter(|id| (1..=4094).contains(id));
+    let (service, customer) = match ids.split(':').map(id).collect::<Vec<_>>()[..] {
+        [Some(customer)] => (0, customer),
+        [Some(service), Some(customer)] => (service, customer),
+        _ => {
+            return Err(
+                "a VLAN is vlan:PORT:ID or vlan:PORT:OUTER:INNER, with IDs from 1 to 4094".into()
+            );
+        }
+    };
+    Ok(Device::Vlan(trunk.into(), Tags { service, customer }))
+}
+
 fn pci_address(text: &str) -> Result<String, String> {
     let fields: Option<Vec<_>> =
         text.split([':', '.']).map(|field| u32::from_str_radix(field, 16).ok()).collect();
@@ -97,6 +117,12 @@ impl fmt::Display for Device {
             Self::Virtio(target) => write!(f, "virtio:{target}"),
             Self::Memif(target) => write!(f, "memif:{target}"),
             Self::Vdev(target) => write!(f, "vdev:{target}"),
+            Self::Vlan(trunk, Tags { service: 0, customer }) => {
+                write!(f, "vlan:{trunk}:{customer}")
+            }
+            Self::Vlan(trunk, Tags { service, customer }) => {
+                write!(f, "vlan:{trunk}:{service}:{customer}")
+            }
         }
     }
 }

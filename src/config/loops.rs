@@ -13,7 +13,7 @@ use crate::{
     chain::{self, Key, Sharing, Tunnel, Weighting},
     control::lgcc,
     pipeline::Spec,
-    route::{Route, Target, address_for, is_reserved},
+    route::{NextHop, Route, Target, address_for, is_reserved},
     units::{Bounded, Duration, Rate},
     wire::{ipv6, lgcc::DEFAULT_UDP_PORT},
 };
@@ -106,8 +106,9 @@ pub(super) fn check(
                 table.place(),
             ));
         }
-        let carries_v6 =
-            |route: &Route| route.target == Target::Loop(index) && route.prefix.addr().is_ipv6();
+        let carries_v6 = |route: &Route| {
+            route.target == Target::One(NextHop::Loop(index)) && route.prefix.addr().is_ipv6()
+        };
         if usize::from(looped.mtu) < ipv6::MIN_MTU && routes.iter().any(carries_v6) {
             let cause = format!(
                 "it leaves {} bytes for packets, and IPv6 needs {}",
@@ -242,11 +243,12 @@ fn port_towards(peer: IpAddr, ports: &[Port], routes: &[Route]) -> Result<u16, &
     if is_reserved(peer.into()) || subnets().any(|(own, _)| is_not_a_host(own)) {
         return Err("is a reserved address or one of this router's own");
     }
-    let routed = routes.iter().map(|route| match route.target {
-        Target::Gateway(gateway) => (route.prefix, Ok(gateway.port)),
-        Target::Loop(_) => {
+    let routed = routes.iter().map(|route| match (route.target.gateways(), &route.target) {
+        ([gateway, ..], _) => (route.prefix, Ok(gateway.port)),
+        (_, Target::One(NextHop::Loop(_))) => {
             (route.prefix, Err("is itself routed into a loop; add a route to it with `via`"))
         }
+        _ => (route.prefix, Err("has a route that drops its packets")),
     });
     let matches = subnets()
         .map(|(own, port)| (own, Ok(port)))

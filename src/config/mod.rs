@@ -5,6 +5,7 @@ mod device;
 mod loops;
 mod pipelines;
 mod ports;
+mod reload;
 mod routes;
 mod runtime;
 mod source;
@@ -14,7 +15,7 @@ mod trace;
 
 pub(crate) use device::Device;
 pub(crate) use loops::Loop;
-pub(crate) use ports::Port;
+pub(crate) use ports::{Egress, Port, index as port_index};
 pub(crate) use runtime::{DEFAULT_SOCKET, Poll, Runtime};
 pub use source::ConfigError;
 pub(crate) use source::{Source, did_you_mean};
@@ -50,7 +51,7 @@ struct File {
     #[serde(default)]
     port: Vec<Spanned<ports::Table>>,
     #[serde(default)]
-    route: Vec<routes::RouteTable>,
+    route: Vec<Spanned<routes::RouteTable>>,
     #[serde(default)]
     neighbor: Vec<routes::NeighborTable>,
     #[serde(default, rename = "loop")]

@@ -76,7 +76,8 @@ impl<'a> Library<'a> {
     }
 
     fn check(&self, source: &Source) -> Result<Spec, ConfigError> {
-        let spec: Spec = source.parse_toml()?;
+        let mut spec: Spec = source.parse_toml()?;
+        spec.text.clone_from(&source.text);
         if spec.class.is_empty() {
             return Err(source.error("a pipeline needs at least one [[class]]"));
         }

@@ -16,8 +16,13 @@ use crate::{
 };
 
 /// As many as DPDK is built for.
-const PORT_LIMIT: usize = 32;
+const DEVICE_LIMIT: usize = 32;
+const PORT_LIMIT: usize = 1024;
 const ADDRESS_LIMIT: usize = 64;
+/// The way into the kernel costs a system call for each frame, so it is shaped: to 25,000 small
+/// frames a second, or 10,000 full ones.
+const TWIN_RATE: Rate = Rate::from_bps(200_000_000);
+const TWIN_OVERHEAD: u32 = 940;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Port {
@@ -34,6 +39,10 @@ pub(crate) struct Port {
     pub auto: Option<Range<usize>>,
     /// `None` for plain forwarding.
     pub egress: Option<Egress>,
+    /// For a VLAN, the port that carries it.
+    pub trunk: Option<u16>,
+    /// For a twin, the port that it stands for. Twins follow the ports of the file.
+    pub twin_of: Option<u16>,
 }
 
 #[derive(Clone, Debug)]
@@ -56,6 +65,7 @@ pub(super) struct Table {
     mtu: Bounded<576, 9000>,
     queues: Option<Bounded<1, 64>>,
     worker: Option<Spanned<Core>>,
+    twin: Option<Spanned<String>>,
     pipeline: Option<Spanned<String>>,
     rate: Option<Spanned<Parsed<RateKey>>>,
     trace: Option<Spanned<String>>,
@@ -99,7 +109,7 @@ impl std::str::FromStr for Prefix {
     }
 }
 
-pub(super) fn index(ports: &[Port], name: &str) -> Result<usize, String> {
+pub(crate) fn index(ports: &[Port], name: &str) -> Result<usize, String> {
     ports.iter().position(|port| port.name == name).ok_or_else(|| {
         let names: Vec<_> = ports.iter().map(|port| &*port.name).collect();
         format!("there is no port `{name}`; the ports are {}", names.join(", "))
@@ -141,9 +151,53 @@ pub(super) fn check(
                 .filter(|rate| matches!(rate.get_ref().0, RateKey::Auto))
                 .map(Spanned::span),
             egress: table.check_egress(source, pipelines)?,
+            trunk: table.check_trunk(source, &ports)?,
+            twin_of: None,
         });
     }
+    for (index, table) in (0..).zip(&tables) {
+        if let Some(tap) = &table.get_ref().twin {
+            ports.push(twin(source, tap, index, &ports, pipelines)?);
+        }
+    }
+    if ports.iter().filter(|port| port.trunk.is_none()).count() > DEVICE_LIMIT {
+        return Err(source
+            .error(format!("at most {DEVICE_LIMIT} ports and twins with a device are allowed")));
+    }
     Ok(ports)
+}
+
+/// The port that leads to the twin of `ports[index]`.
+fn twin(
+    source: &Source,
+    tap: &Spanned<String>,
+    index: u16,
+    ports: &[Port],
+    pipelines: &mut Library,
+) -> Result<Port, ConfigError> {
+    let (port, refuse) = (&ports[usize::from(index)], |cause| source.error_at(tap.span(), cause));
+    let (name, device) =
+        (format!("{}.twin", port.name), format!("tap:{tap}").parse().map_err(refuse)?);
+    if let Some(other) = ports.iter().find(|other| other.name == name || other.device == device) {
+        return Err(refuse(format!(
+            "this twin would have the name or the tap of port `{}`",
+            other.name
+        )));
+    }
+    let (pipeline, capacity) = (pipelines.get(None, "fq-codel")?, Capacity::Fixed(TWIN_RATE));
+    Ok(Port {
+        name,
+        device,
+        addresses: Vec::new(),
+        mac: None,
+        mtu: port.mtu,
+        queues: Some(1),
+        worker: port.worker,
+        auto: None,
+        egress: Some(Egress { pipeline, capacity, overhead: TWIN_OVERHEAD, emulation: None }),
+        trunk: None,
+        twin_of: Some(index),
+    })
 }
 
 impl Table {
@@ -187,6 +241,25 @@ impl Table {
             Ok(address)
         };
         self.addresses.iter().map(check).collect()
+    }
+
+    /// The port that carries this one, if it is a VLAN. It must be among the `earlier`.
+    fn check_trunk(&self, source: &Source, earlier: &[Port]) -> Result<Option<u16>, ConfigError> {
+        let Device::Vlan(name, _) = self.device.get_ref() else { return Ok(None) };
+        let cause = match (0..).zip(earlier).find(|(_, port)| port.name == *name) {
+            None => format!("no port `{name}` comes before this VLAN"),
+            Some((_, trunk)) if trunk.trunk.is_some() => {
+                format!("`{name}` is a VLAN itself; for two tags write vlan:PORT:OUTER:INNER")
+            }
+            Some((_, trunk)) if u32::from(trunk.mtu) < self.mtu.0 => {
+                format!("a VLAN's `mtu` can be at most its port's, {}", trunk.mtu)
+            }
+            Some(_) if self.mac.is_some() || self.queues.is_some() => {
+                format!("a VLAN has the `mac` and the `queues` of `{name}`")
+            }
+            Some((index, _)) => return Ok(Some(index)),
+        };
+        Err(source.error_at(self.device.span(), cause))
     }
 
     fn check_worker(

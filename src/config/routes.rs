@@ -3,9 +3,11 @@
 use std::{
     collections::{HashMap, HashSet},
     net::IpAddr,
+    ops::Range,
 };
 
-use serde::Deserialize;
+use ipnet::IpNet;
+use serde::{Deserialize, de};
 use toml::Spanned;
 
 use super::{
@@ -14,23 +16,43 @@ use super::{
     ports::{self, Prefix},
 };
 use crate::{
-    route::{Neighbor, Route, Target, is_reserved},
+    route::{
+        Discard, GATEWAY_LIMIT, Neighbor, NextHop, PATH_LIMIT, ROUTE_LIMIT, Route, STATIC_LIMIT,
+        Target, is_reserved,
+    },
     units::Parsed,
     wire::ethernet::Mac,
 };
 
-const ROUTE_LIMIT: usize = 2_000_000;
-const GATEWAY_LIMIT: usize = 2048;
-const NEIGHBOR_LIMIT: usize = 2048;
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct RouteTable {
-    prefix: Spanned<Parsed<Prefix>>,
-    via: Option<Spanned<IpAddr>>,
+    prefix: Option<Spanned<Parsed<Prefix>>>,
+    prefix_file: Option<Spanned<String>>,
+    via: Option<Spanned<Gateways>>,
     port: Option<Spanned<String>>,
     #[serde(rename = "loop")]
     looped: Option<Spanned<String>>,
+    #[serde(rename = "type")]
+    discard: Option<Discard>,
+}
+
+/// One address, or a list of them.
+struct Gateways(Vec<IpAddr>);
+
+impl<'de> Deserialize<'de> for Gateways {
+    fn deserialize<D: de::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        match toml::Value::deserialize(from)? {
+            toml::Value::Array(list) => list,
+            one => vec![one],
+        }
+        .into_iter()
+        .map(|value| {
+            value.try_into().map_err(|error: toml::de::Error| de::Error::custom(error.message()))
+        })
+        .collect::<Result<_, _>>()
+        .map(Self)
+    }
 }
 
 #[derive(Deserialize)]
@@ -43,53 +65,114 @@ pub(super) struct NeighborTable {
 
 pub(super) fn check_routes(
     source: &Source,
-    tables: &[RouteTable],
+    tables: &[Spanned<RouteTable>],
     ports: &[Port],
     loops: &Names,
 ) -> Result<Vec<Route>, ConfigError> {
-    source.check_count("routes", ROUTE_LIMIT, tables.iter().map(|table| table.prefix.span()))?;
-    let (mut prefixes, mut gateways) = (HashMap::new(), HashSet::new());
-    let check = |table: &RouteTable| {
-        let (prefix, span) = (table.prefix.get_ref().0.0, table.prefix.span());
-        let refuse = |cause| Err(source.error_at(table.prefix.span(), cause));
-        if prefix != prefix.trunc() {
-            return refuse(format!("{prefix} has host bits set; did you mean {}?", prefix.trunc()));
+    let subnets =
+        ports.iter().flat_map(|port| port.addresses.iter().map(|own| (own.trunc(), &*port.name)));
+    let mut routes =
+        Routes { source, subnets: subnets.collect(), places: HashMap::new(), list: Vec::new() };
+    let mut gateways = HashSet::new();
+    for (table, span) in tables.iter().map(|table| (table.get_ref(), table.span())) {
+        let span = table.prefix.as_ref().map_or(span, Spanned::span);
+        let refuse = |cause: String| source.error_at(span.clone(), cause);
+        let target = table.target(source, &span, ports, loops)?;
+        gateways.extend(target.gateways().iter().copied());
+        if gateways.len() > GATEWAY_LIMIT {
+            return Err(refuse(format!("at most {GATEWAY_LIMIT} gateways are allowed")));
         }
-        if is_reserved(prefix) {
-            return refuse(format!("{prefix} is reserved, and is never forwarded"));
-        }
-        if let Some(port) =
-            ports.iter().find(|port| port.addresses.iter().any(|own| own.trunc() == prefix))
-        {
-            return refuse(format!(
-                "{prefix} is the subnet of port `{}`, and needs no route",
-                port.name
-            ));
-        }
-        if let Some(first) = prefixes.insert(prefix, span.clone()) {
-            return Err(source.repeated(format_args!("a route for {prefix}"), first, span));
-        }
-        let target = match (&table.via, &table.port, &table.looped) {
-            (Some(via), _, None) if via.get_ref().is_ipv4() != prefix.addr().is_ipv4() => {
-                return refuse(format!(
-                    "{prefix} and its gateway {via} are of different IP versions"
-                ));
+        match (&table.prefix, &table.prefix_file) {
+            (Some(prefix), None) => {
+                routes.add(prefix.get_ref().0.0, &target, span.start).map_err(refuse)?
             }
-            (Some(via), port, None) => {
-                let gateway = locate(source, via, port.as_ref(), ports)?;
-                if gateways.insert(gateway) && gateways.len() > GATEWAY_LIMIT {
-                    return refuse(format!("at most {GATEWAY_LIMIT} gateways are allowed"));
+            (None, Some(name)) => {
+                let file = source.read_named(name)?;
+                for (number, line) in (1..).zip(file.text.lines()) {
+                    let text = line.split('#').next().unwrap_or_default().trim();
+                    if !text.is_empty() {
+                        (text.parse().and_then(|Prefix(prefix)| {
+                            routes.add(prefix, &target, name.span().start)
+                        }))
+                        .map_err(|cause| file.error_on_line(number, cause))?;
+                    }
                 }
-                Target::Gateway(gateway)
             }
-            (None, None, Some(name)) => Target::Loop(loops.index(source, name)?),
+            _ => return Err(refuse("a route needs either `prefix` or `prefix_file`".into())),
+        }
+    }
+    Ok(routes.list)
+}
+
+/// The routes so far.
+struct Routes<'a> {
+    source: &'a Source,
+    /// With the names of their ports.
+    subnets: HashMap<IpNet, &'a str>,
+    /// Where in the config each prefix was given.
+    places: HashMap<IpNet, usize>,
+    list: Vec<Route>,
+}
+
+impl Routes<'_> {
+    fn add(&mut self, prefix: IpNet, target: &Target, place: usize) -> Result<(), String> {
+        let is_foreign = |gateway: &&Neighbor| gateway.address.is_ipv4() != prefix.addr().is_ipv4();
+        if self.list.len() == ROUTE_LIMIT {
+            Err(format!("at most {ROUTE_LIMIT} routes are allowed"))
+        } else if prefix != prefix.trunc() {
+            Err(format!("{prefix} has host bits set; did you mean {}?", prefix.trunc()))
+        } else if is_reserved(prefix) {
+            Err(format!("{prefix} is reserved, and is never forwarded"))
+        } else if let Some(port) = self.subnets.get(&prefix) {
+            Err(format!("{prefix} is the subnet of port `{port}`, and needs no route"))
+        } else if let Some(first) = self.places.insert(prefix, place) {
+            let (line, path) = (self.source.line_of(first..first), self.source.path.display());
+            Err(format!("a route for {prefix} is already on line {line} of {path}"))
+        } else if let Some(Neighbor { address, .. }) = target.gateways().iter().find(is_foreign) {
+            Err(format!("{prefix} and its gateway {address} are of different IP versions"))
+        } else {
+            self.list.push(Route { prefix, target: target.clone() });
+            Ok(())
+        }
+    }
+}
+
+impl RouteTable {
+    fn target(
+        &self,
+        source: &Source,
+        place: &Range<usize>,
+        ports: &[Port],
+        loops: &Names,
+    ) -> Result<Target, ConfigError> {
+        let via = match (&self.via, &self.port, &self.looped, self.discard) {
+            (Some(via), _, None, None) => via,
+            (None, None, Some(name), None) => {
+                return Ok(Target::One(NextHop::Loop(loops.index(source, name)?)));
+            }
+            (None, None, None, Some(discard)) => return Ok(Target::One(NextHop::Discard(discard))),
             _ => {
-                return refuse("a route needs either `via` (a gateway's address) or `loop`".into());
+                let cause =
+                    "a route needs either `via` (a gateway's address) or `loop`, or else a `type`";
+                return Err(source.error_at(place.clone(), cause));
             }
         };
-        Ok(Route { prefix, target })
-    };
-    tables.iter().map(check).collect()
+        let locate = |&address| {
+            locate(source, &Spanned::new(via.span(), address), self.port.as_ref(), ports)
+        };
+        let gateways = via.get_ref().0.iter().map(locate).collect::<Result<Vec<_>, _>>()?;
+        let are_distinct = gateways.iter().collect::<HashSet<_>>().len() == gateways.len();
+        match gateways[..] {
+            [only] => Ok(Target::One(NextHop::Gateway(only))),
+            [_, ..] if are_distinct && gateways.len() <= PATH_LIMIT => {
+                Ok(Target::Multipath(gateways.into()))
+            }
+            _ => {
+                Err(source
+                    .error_at(via.span(), format!("list 1 to {PATH_LIMIT} different gateways")))
+            }
+        }
+    }
 }
 
 pub(super) fn check_neighbors(
@@ -99,7 +182,7 @@ pub(super) fn check_neighbors(
 ) -> Result<Vec<(Neighbor, Mac)>, ConfigError> {
     source.check_count(
         "neighbors",
-        NEIGHBOR_LIMIT,
+        STATIC_LIMIT,
         tables.iter().map(|table| table.address.span()),
     )?;
     let mut seen = HashMap::new();

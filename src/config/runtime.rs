@@ -24,7 +24,7 @@ pub(crate) enum Poll {
     Busy,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Runtime {
     /// The workers' cores. Empty stands for one worker on the last core.
     pub workers: Vec<usize>,
@@ -32,6 +32,8 @@ pub(crate) struct Runtime {
     /// `None` uses hugepages where there are enough.
     pub hugepages: Option<bool>,
     pub poll: Poll,
+    /// Buffers beyond those that the config needs.
+    pub spare_buffers: usize,
 }
 
 #[derive(Default, Deserialize)]
@@ -41,6 +43,7 @@ pub(super) struct Table {
     control_socket: Option<Spanned<String>>,
     hugepages: Option<bool>,
     poll: Poll,
+    spare_buffers: Option<Bounded<0, { 1 << 24 }>>,
 }
 
 impl Table {
@@ -69,6 +72,12 @@ impl Table {
         }
         let control_socket =
             self.control_socket.map_or(DEFAULT_SOCKET.into(), Spanned::into_inner).into();
-        Ok(Runtime { workers, control_socket, hugepages: self.hugepages, poll: self.poll })
+        Ok(Runtime {
+            workers,
+            control_socket,
+            hugepages: self.hugepages,
+            poll: self.poll,
+            spare_buffers: self.spare_buffers.map_or(0, |count| count.0 as usize),
+        })
     }
 }

@@ -26,7 +26,7 @@ pub(crate) enum Algorithm {
     Hybrid,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     pub algorithm: Algorithm,
@@ -82,6 +82,10 @@ impl Lgcc {
     /// A controller that starts at `initial` (x_init), which is its k until it is told one.
     pub fn new(settings: Settings, initial: Rate) -> Self {
         Self { settings, capacity: initial, share: 1.0, mark_fraction: 0.0, floor: initial }
+    }
+
+    pub fn set_settings(&mut self, settings: Settings) {
+        self.settings = settings;
     }
 
     /// x: never below the floor, and never above k.

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path, sync::Arc};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::thread::CapabilitySet;
 
 use super::{
@@ -52,9 +52,10 @@ pub(crate) struct Device {
     backend: Backend,
 }
 
+/// With the kernel's interface beneath, if there is one.
 enum Backend {
-    Driver(Arc<Ethdev>),
-    Sockets(Vec<Arc<Socket>>),
+    Driver(Arc<Ethdev>, Option<Interface>),
+    Sockets(Vec<Arc<Socket>>, Interface),
 }
 
 pub(crate) enum RxQueue {
@@ -98,11 +99,20 @@ impl TxQueue {
 }
 
 impl Device {
+    pub fn is_link_up(&self) -> bool {
+        match &self.backend {
+            Backend::Driver(device, None) => device.is_link_up(),
+            Backend::Driver(_, Some(interface)) | Backend::Sockets(_, interface) => {
+                interface.is_running()
+            }
+        }
+    }
+
     pub fn losses(&self) -> Losses {
         let add = |sum: Losses, more: Losses| Losses { rx: sum.rx + more.rx, tx: sum.tx + more.tx };
         match &self.backend {
-            Backend::Driver(device) => device.losses(),
-            Backend::Sockets(sockets) => {
+            Backend::Driver(device, _) => device.losses(),
+            Backend::Sockets(sockets, _) => {
                 sockets.iter().map(|socket| socket.losses()).fold(Losses::default(), add)
             }
         }
@@ -139,6 +149,13 @@ pub(crate) fn open_all(
         request.open(index, workers, eal, pool).with_context(|| request.describe())
     };
     Ok((pool, requests.iter().enumerate().map(open).collect::<Result<_>>()?))
+}
+
+/// The buffers that [`open_all`] sets aside for drivers that do not need them.
+pub(crate) fn unused_reserve(requests: &[Request], workers: usize) -> usize {
+    let modest =
+        requests.iter().filter(|request| !matches!(request.kind, Kind::AfXdp(_) | Kind::Vdev(_)));
+    modest.map(|request| request.wanted_queues(workers).max(workers) * DRIVER_RESERVE).sum()
 }
 
 impl Request<'_> {
@@ -190,6 +207,7 @@ impl Request<'_> {
                 Path::new(path).exists(),
                 "there is no such socket; start the vhost end first"
             ),
+            Kind::Vlan(..) => bail!("a VLAN is a port of a router, and no device"),
             Kind::Memif(_) | Kind::Vdev(_) => {}
         }
         Ok(())
@@ -235,19 +253,20 @@ impl Request<'_> {
                 create("memif", format!("socket={path},socket-abstract=no,role={role}"))
             }
             Kind::Vdev(arguments) => Ethdev::create(eal, arguments),
+            Kind::Vlan(..) => bail!("a VLAN cannot be opened"),
         }?;
 
-        // The e1000 driver offers two queues on NICs that have one, and never sends from the
-        // second. Without RSS, more than one is of little use anyway.
+        // Without RSS, more than one queue is of little use.
         let is_plain_nic = matches!(self.kind, Kind::Pci(_)) && !device.has_rss();
         let queues = if is_plain_nic { self.queues.unwrap_or(1) } else { queues };
+        let tx_queues = if device.has_phantom_queues() { 1 } else { queues };
         let (max_rx, max_tx) = device.max_queues();
         ensure!(
             self.queues.is_none_or(|asked| asked <= max_rx),
             "it has only {max_rx} queues; lower `queues`"
         );
         // Many drivers pair their queues: virtio delivers to as many as it can send from.
-        let (rx_queues, tx_queues) = (queues.min(max_rx), queues.min(max_tx));
+        let (rx_queues, tx_queues) = (queues.min(max_rx), tx_queues.min(max_tx));
         ensure!(tx_queues > 0, "it has no transmit queue");
 
         let own = device.mac();
@@ -257,8 +276,10 @@ impl Request<'_> {
             _ => own,
         });
         let (device, rx, tx) = device.start(pool, (rx_queues, tx_queues), self.mtu, mac != own)?;
-        let queue =
-            if let Kind::AfXdp(_) = self.kind { RxQueue::Unfinished } else { RxQueue::Driver };
+        let (queue, interface): (fn(_) -> _, _) = match self.kind {
+            Kind::AfXdp(name) => (RxQueue::Unfinished, Some(Interface::find(name, self.mtu)?)),
+            _ => (RxQueue::Driver, None),
+        };
         Ok(Device {
             mac,
             rx: rx.into_iter().map(queue).collect(),
@@ -267,7 +288,7 @@ impl Request<'_> {
                 .map(TxQueue::Driver)
                 .take(if tx_queues < workers { 1 } else { workers })
                 .collect(),
-            backend: Backend::Driver(device),
+            backend: Backend::Driver(device, interface),
         })
     }
 
@@ -288,7 +309,7 @@ impl Request<'_> {
                 .map(|socket| RxQueue::Socket(Reader::new(Arc::clone(socket), pool).into()))
                 .collect(),
             tx: sockets.iter().cloned().map(TxQueue::Socket).cycle().take(workers).collect(),
-            backend: Backend::Sockets(sockets),
+            backend: Backend::Sockets(sockets, interface),
         })
     }
 }

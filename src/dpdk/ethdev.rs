@@ -13,6 +13,9 @@ use crate::{io::BURST, wire::ethernet::Mac};
 /// The descriptors of each receive and transmit ring.
 pub(super) const RING_SIZE: usize = 1024;
 
+/// Drivers update their totals and their link as they read them.
+static ONE_READER: Mutex<()> = Mutex::new(());
+
 /// A device that DPDK has probed. Dropping it closes it.
 pub(super) struct Ethdev(sys::lotka_port_info);
 
@@ -36,6 +39,7 @@ impl Ethdev {
             max_rx_queues: 0,
             max_tx_queues: 0,
             has_rss: false,
+            has_phantom_queues: false,
             mac: [0; 6],
         };
         // SAFETY: DPDK has started, and both pointers are valid during the call.
@@ -56,6 +60,17 @@ impl Ethdev {
     /// Whether it can spread flows over its receive queues by their hash.
     pub fn has_rss(&self) -> bool {
         self.0.has_rss
+    }
+
+    /// Whether the driver may offer transmit queues that the NIC never sends from.
+    pub fn has_phantom_queues(&self) -> bool {
+        self.0.has_phantom_queues
+    }
+
+    pub fn is_link_up(&self) -> bool {
+        let _turn = ONE_READER.lock();
+        // SAFETY: the port is valid, and its link may be read while its queues run.
+        unsafe { sys::lotka_port_is_up(self.0.id) }
     }
 
     /// Starts the device, and returns it with the only handles to its queues.
@@ -95,8 +110,6 @@ impl Ethdev {
     }
 
     pub fn losses(&self) -> Losses {
-        // Drivers update their totals as they read them.
-        static ONE_READER: Mutex<()> = Mutex::new(());
         let (_turn, mut losses) = (ONE_READER.lock(), Losses::default());
         // SAFETY: the port is valid, and statistics may be read while its queues run.
         unsafe { sys::lotka_port_losses(self.0.id, &mut losses.rx, &mut losses.tx) };

@@ -166,6 +166,14 @@ impl Pool {
         self.raw.as_ptr()
     }
 
+    /// All buffers, and those that are free. Under load the second is approximate.
+    pub fn usage(self) -> (u64, u64) {
+        let (mut total, mut free) = (0, 0);
+        // SAFETY: the pool is alive, and both pointers are valid during the call.
+        unsafe { sys::lotka_pool_usage(self.raw(), &mut total, &mut free) };
+        (total.into(), free.into())
+    }
+
     /// The longest frame that a buffer holds.
     pub(super) fn room(self) -> usize {
         self.room.into()

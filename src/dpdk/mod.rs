@@ -13,7 +13,7 @@ mod mbuf;
 mod packet_reader;
 mod packet_socket;
 
-pub(crate) use device::{Device, Request, RxQueue, TxQueue, open_all};
+pub(crate) use device::{Device, Request, RxQueue, TxQueue, open_all, unused_reserve};
 pub(crate) use eal::register_thread;
 pub use mbuf::Mbuf;
 pub(crate) use mbuf::Pool;

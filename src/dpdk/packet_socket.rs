@@ -6,7 +6,10 @@
 use std::{
     ffi::c_int,
     io, mem,
-    os::fd::{AsRawFd, FromRawFd, OwnedFd},
+    os::{
+        fd::{AsRawFd, FromRawFd, OwnedFd},
+        unix::net::UnixDatagram,
+    },
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -55,21 +58,16 @@ plain!(libc::mmsghdr, libc::iovec);
 pub(super) struct Interface {
     index: c_int,
     pub mac: Mac,
+    name: String,
+    /// Any socket can ask about interfaces, and this kind needs no privilege.
+    asker: UnixDatagram,
 }
 
 impl Interface {
     /// Looks `name` up, and checks that it can carry Ethernet frames with this `mtu`.
     pub fn find(name: &str, mtu: u16) -> Result<Self> {
-        // Any socket can ask about interfaces, and this kind needs no privilege.
-        let socket = std::os::unix::net::UnixDatagram::unbound()?;
-        let ask = |request| {
-            let mut answer = libc::ifreq::zeroed();
-            let room = answer.ifr_name.iter_mut().take(libc::IFNAMSIZ - 1);
-            room.zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
-            // SAFETY: each request used below reads and writes one `ifreq`.
-            os_result(unsafe { libc::ioctl(socket.as_raw_fd(), request, &mut answer) })
-                .map(|_| answer.ifr_ifru)
-        };
+        let asker = UnixDatagram::unbound()?;
+        let ask = |request| ask(&asker, name, request);
         let Ok(index) = ask(libc::SIOCGIFINDEX) else {
             bail!("there is no interface `{name}`; `ip link` lists them")
         };
@@ -88,8 +86,31 @@ impl Interface {
             own_mtu >= mtu.into(),
             "`{name}` has an MTU of {own_mtu}; set the port's `mtu` to that, or run `ip link set {name} mtu {mtu}`"
         );
-        Ok(Self { index, mac: Mac(std::array::from_fn(|byte| address.sa_data[byte] as u8)) })
+        let mac = Mac(std::array::from_fn(|byte| address.sa_data[byte] as u8));
+        Ok(Self { index, mac, name: name.into(), asker })
     }
+
+    /// Whether it is up and has a carrier.
+    pub fn is_running(&self) -> bool {
+        // SAFETY: this is the member of the union that the request fills.
+        let flags = ask(&self.asker, &self.name, libc::SIOCGIFFLAGS)
+            .map(|answer| unsafe { answer.ifru_flags });
+        flags.is_ok_and(|flags| c_int::from(flags) & libc::IFF_RUNNING != 0)
+    }
+}
+
+/// Makes a `request` about the interface called `name`.
+fn ask(
+    asker: &UnixDatagram,
+    name: &str,
+    request: libc::c_ulong,
+) -> io::Result<libc::__c_anonymous_ifr_ifru> {
+    let mut answer = libc::ifreq::zeroed();
+    let room = answer.ifr_name.iter_mut().take(libc::IFNAMSIZ - 1);
+    room.zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
+    // SAFETY: each request that this file makes reads and writes one `ifreq`.
+    os_result(unsafe { libc::ioctl(asker.as_raw_fd(), request, &mut answer) })
+        .map(|_| answer.ifr_ifru)
 }
 
 pub(crate) struct Socket {

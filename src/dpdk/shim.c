@@ -31,6 +31,12 @@ struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t s
 	return pool;
 }
 
+void lotka_pool_usage(const struct rte_mempool *pool, unsigned *total, unsigned *available)
+{
+	*total = pool->size;
+	*available = rte_mempool_avail_count(pool);
+}
+
 void *lotka_mbuf_alloc(struct rte_mempool *pool)
 {
 	return rte_pktmbuf_alloc(pool);
@@ -60,6 +66,7 @@ int lotka_port_find(const char *name, struct lotka_port_info *info)
 	info->max_rx_queues = device.max_rx_queues;
 	info->max_tx_queues = device.max_tx_queues;
 	info->has_rss = flow_hashes(&device) != 0;
+	info->has_phantom_queues = strcmp(device.driver_name, "net_e1000_em") == 0;
 	memcpy(info->mac, mac.addr_bytes, sizeof(info->mac));
 	return 0;
 }
@@ -110,6 +117,13 @@ void lotka_port_close(uint16_t port)
 	rte_eth_promiscuous_disable(port);
 	rte_eth_dev_stop(port);
 	rte_eth_dev_close(port);
+}
+
+bool lotka_port_is_up(uint16_t port)
+{
+	struct rte_eth_link link;
+
+	return rte_eth_link_get_nowait(port, &link) != 0 || link.link_status == RTE_ETH_LINK_UP;
 }
 
 void lotka_port_losses(uint16_t port, uint64_t *rx, uint64_t *tx)

@@ -24,6 +24,7 @@ struct lotka_port_info {
 	uint16_t max_rx_queues;
 	uint16_t max_tx_queues;
 	bool has_rss;
+	bool has_phantom_queues;
 	uint8_t mac[6];
 };
 
@@ -40,6 +41,7 @@ int lotka_errno(void);
 
 /* Buffers of a `packed` pool may straddle pages, and have no address for DMA. */
 struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t size, bool packed);
+void lotka_pool_usage(const struct rte_mempool *pool, unsigned *total, unsigned *available);
 void *lotka_mbuf_alloc(struct rte_mempool *pool);
 void lotka_mbuf_free(void *mbuf);
 
@@ -47,6 +49,8 @@ int lotka_port_find(const char *name, struct lotka_port_info *info);
 /* On failure, `step` names what failed. */
 int lotka_port_start(uint16_t port, const struct lotka_port_setup *setup, const char **step);
 void lotka_port_close(uint16_t port);
+/* True also if the driver cannot tell. */
+bool lotka_port_is_up(uint16_t port);
 /* Leaves the counts as they are if the driver has none. */
 void lotka_port_losses(uint16_t port, uint64_t *rx, uint64_t *tx);
 

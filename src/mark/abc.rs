@@ -20,7 +20,7 @@ use crate::{
 const WINDOW: Duration = Duration::from_millis(20);
 const TOKEN_LIMIT: f64 = 5.0;
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     /// The part of the capacity that is aimed at.
@@ -42,18 +42,24 @@ impl Default for Settings {
 pub(crate) struct Abc {
     settings: Settings,
     meter: Meter,
-    rates: Rates,
+    /// f of a packet that has not waited too long, and what each nanosecond more takes off.
+    fraction: f64,
+    slope: f64,
     tokens: f64,
 }
 
 impl Abc {
+    fn set_rates(&mut self, Rates { available, sent, .. }: Rates) {
+        let ratio = available.as_bps() as f64 / (2 * sent.as_bps()).max(1) as f64;
+        self.fraction = ratio * self.settings.eta.0;
+        self.slope = ratio / self.settings.delta.as_nanos().max(1) as f64;
+    }
+
     /// f: the part of the packets that may stay accelerates.
     #[inline]
     fn accelerating(&self, sojourn: Duration) -> f64 {
-        let Settings { eta, delta, threshold, .. } = self.settings;
-        let draining = (sojourn - threshold).as_nanos() as f64 / delta.as_nanos().max(1) as f64;
-        let target = self.rates.available.as_bps() as f64 * (eta.0 - draining);
-        (target / (2 * self.rates.sent.as_bps()).max(1) as f64).clamp(0.0, 1.0)
+        let excess = (sojourn - self.settings.threshold).as_nanos() as f64;
+        (self.fraction - self.slope * excess).clamp(0.0, 1.0)
     }
 }
 
@@ -64,16 +70,18 @@ impl Marker for Abc {
         Self {
             settings: *settings,
             meter: Meter::new(WINDOW),
-            rates: Rates::default(),
+            fraction: 0.0,
+            slope: 0.0,
             tokens: 0.0,
         }
     }
 
     #[inline]
     fn on_departure(&mut self, departure: Departure) -> Verdict {
-        self.rates = self.meter.advance(&departure.load, departure.now).unwrap_or(self.rates);
-        let packet = ethernet::payload_mut(departure.frame);
-        let ecn = Ecn::of(ip::traffic_class(packet));
+        if let Some(rates) = self.meter.advance(&departure.load, departure.now) {
+            self.set_rates(rates);
+        }
+        let ecn = departure.ecn;
         if ecn == Ecn::NotEct {
             return Verdict::Pass;
         }
@@ -83,7 +91,7 @@ impl Marker for Abc {
             (Ecn::Ce, _) | (Ecn::Ect0, Brake::Ect0) => {}
             _ if self.tokens > 1.0 => self.tokens -= 1.0,
             (_, Brake::Ce) => return Verdict::Mark,
-            (_, Brake::Ect0) => ip::set_ecn(packet, Ecn::Ect0),
+            (_, Brake::Ect0) => ip::set_ecn(ethernet::payload_mut(departure.frame), Ecn::Ect0),
         }
         Verdict::Pass
     }

@@ -17,7 +17,7 @@ const INTERVAL: Duration = Duration::from_millis(100);
 /// The rate grows in proportion to itself, so it could never return from zero.
 const FLOOR: Rate = Rate::from_bps(10_000);
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     /// How fast the rate grows on an idle link, per second.
@@ -86,7 +86,7 @@ impl Marker for Cltcp {
                 if let Some((since, arrived)) = start {
                     self.update(
                         now - since,
-                        Rate::of(load.arrived - arrived, now - since),
+                        Rate::of(load.arrived.saturating_sub(arrived), now - since),
                         backlog,
                     );
                 } else {

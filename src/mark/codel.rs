@@ -11,7 +11,7 @@ use crate::units::{Duration, Instant};
 /// A queue that holds no more than one full-size frame cannot get shorter (section 4.1).
 const MAX_PACKET: u32 = 1514;
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     /// The standing delay that is accepted.

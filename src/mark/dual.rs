@@ -13,7 +13,7 @@ const WINDOW: Duration = Duration::from_millis(16);
 /// Keeps Dual1's factor, and the cost that senders derive, finite.
 const MAX_PROBABILITY: f64 = 0.99;
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     /// What the probability gains in a second in which twice the capacity arrives.

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::{Departure, Marker, Verdict};
 use crate::units::Bytes;
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     /// The backlog from which every packet is marked.

@@ -13,7 +13,7 @@ use crate::units::{Duration, Instant, Positive};
 /// Tupdate, for which the gains are stated.
 const INTERVAL: Duration = Duration::from_millis(16);
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     /// The classic queue's delay that is aimed at.

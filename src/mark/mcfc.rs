@@ -17,7 +17,7 @@ use crate::{
 const MIN_HEADROOM: f64 = 0.002;
 const MIN_MEMORY: Duration = Duration::from_millis(1);
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     /// f0, as a part of the capacity (Eq. 23).

@@ -42,7 +42,8 @@ impl Meter {
             sent,
             available: load.capacity.less(others).max(load.capacity.scaled(load.share)),
             step: now - previous_step,
-            arrived_in_step: load.arrived - previous.arrived,
+            // A reload can move packets to another class.
+            arrived_in_step: load.arrived.saturating_sub(previous.arrived),
         }
     }
 }

@@ -19,7 +19,7 @@ use serde::Deserialize;
 
 use crate::{
     units::{Duration, Instant, Rate},
-    wire::field,
+    wire::{field, ip::Ecn},
 };
 
 /// What a marker keeps for each flow.
@@ -35,6 +35,8 @@ pub(crate) struct Departure<'a> {
     pub flow_backlog: u32,
     pub flow: &'a mut FlowState,
     pub rng: &'a mut fastrand::Rng,
+    /// The packet's ECN field, which is quicker to read here than in its frame.
+    pub ecn: Ecn,
     /// The packet's Ethernet frame. A marker may edit its ECN bits or a header field.
     pub frame: &'a mut [u8],
     /// The IP protocol number of the field header, if the pipeline has one.
@@ -84,6 +86,29 @@ pub(crate) trait Marker {
     fn on_departure(&mut self, departure: Departure) -> Verdict;
 }
 
+/// Stands in where a class has no marker.
+pub(crate) struct Unmarked;
+
+impl Marker for Unmarked {
+    type Settings = ();
+
+    fn new(_: &()) -> Self {
+        Self
+    }
+
+    #[inline]
+    fn on_departure(&mut self, _: Departure) -> Verdict {
+        Verdict::Pass
+    }
+}
+
+/// Work that is compiled once for each marker, so that it asks for the kind only once.
+pub(crate) trait WithMarker {
+    type Output;
+
+    fn run(self, marker: &mut impl Marker) -> Self::Output;
+}
+
 impl Settings {
     /// Whether the marker edits the field header.
     pub fn needs_field(&self) -> bool {
@@ -96,11 +121,11 @@ impl Settings {
     }
 }
 
-/// Gathers the markers into enums, so that a call is a predictable branch and is inlined.
+/// Gathers the markers into enums, so that their calls are inlined.
 macro_rules! markers {
     ($($module:ident::$name:ident,)*) => {
         /// The `marker` key of a class.
-        #[derive(Clone, Debug, Deserialize)]
+        #[derive(Clone, Debug, PartialEq, Deserialize)]
         #[serde(rename_all = "kebab-case")]
         pub(crate) enum Settings {
             $($name(<$module::$name as Marker>::Settings),)*
@@ -110,19 +135,17 @@ macro_rules! markers {
             $($name($module::$name),)*
         }
 
-        impl Marker for AnyMarker {
-            type Settings = Settings;
-
-            fn new(settings: &Settings) -> Self {
+        impl AnyMarker {
+            pub fn new(settings: &Settings) -> Self {
                 match settings {
                     $(Settings::$name(settings) => Self::$name(Marker::new(settings)),)*
                 }
             }
 
             #[inline]
-            fn on_departure(&mut self, departure: Departure) -> Verdict {
+            pub fn run<W: WithMarker>(&mut self, work: W) -> W::Output {
                 match self {
-                    $(Self::$name(marker) => marker.on_departure(departure),)*
+                    $(Self::$name(marker) => work.run(marker),)*
                 }
             }
         }

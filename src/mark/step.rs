@@ -6,7 +6,7 @@ use serde::Deserialize;
 use super::{Departure, Marker, Verdict};
 use crate::units::Bytes;
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Step {
     /// K. A seventh of the bandwidth-delay product or more keeps the link full.

@@ -9,6 +9,14 @@ use crate::{
 
 const ENDS: [(&str, &str); 2] = [("198.18.0.2", "198.18.1.2"), ("2001:db8::2", "2001:db8:1::2")];
 
+impl WithMarker for Departure<'_> {
+    type Output = Verdict;
+
+    fn run(self, marker: &mut impl Marker) -> Verdict {
+        marker.on_departure(self)
+    }
+}
+
 /// A class that sends a 1000-byte frame every 100 microseconds, which is 80 Mbit/s.
 struct Bench {
     marker: AnyMarker,
@@ -44,6 +52,7 @@ impl Bench {
             let Self { now, sojourn, backlog, load, .. } = *self;
             let rng = &mut self.rng;
             let departure = Departure {
+                ecn: self.datagram.ecn,
                 field_protocol: None,
                 is_coupled: false,
                 now,
@@ -55,7 +64,7 @@ impl Bench {
                 frame: &mut frame,
                 load,
             };
-            let verdict = self.marker.on_departure(departure);
+            let verdict = self.marker.run(departure);
             let ecn = Ecn::of(ip::traffic_class(ethernet::payload(&frame)));
             counts[0] += f64::from(verdict == Verdict::Mark || ecn == Ecn::Ce);
             counts[1] += f64::from(ecn == Ecn::Ect0);

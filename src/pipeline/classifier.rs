@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{Origin, Receivers};
+use super::{Origin, Receivers, Spec};
 use crate::{
     units::{Bounded, Parsed, deserialize_from_str},
     wire::{
@@ -81,12 +81,14 @@ impl FromStr for PortRange {
 
 deserialize_from_str!(PortRange);
 
-/// A [`Match`], prepared for the datapath.
-pub(super) struct Rule {
-    /// Whether each value of the traffic class meets both `ecn` and `dscp`.
-    traffic_classes: [bool; 256],
-    /// The other keys, if any is given.
-    others: Option<(Match, Vec<Origin>)>,
+/// Finds the first class whose [`Match`] a packet meets.
+pub(super) struct Classifier {
+    /// By the kind of field header and the traffic class, the first class that these allow.
+    candidates: [[u8; 256]; 3],
+    /// A bit for each class that asks for more than those two.
+    selective: u64,
+    /// The keys of each class but the last, with the origins that its `loop` stands for.
+    rules: Vec<(Match, Vec<Origin>)>,
 }
 
 /// A key that is not given takes every packet.
@@ -95,38 +97,68 @@ fn allows<T>(values: &[T], test: impl Fn(&T) -> bool) -> bool {
     values.is_empty() || values.iter().any(test)
 }
 
-impl Rule {
-    pub fn new(keys: &Match, receivers: &Receivers) -> Self {
-        let traffic_classes = std::array::from_fn(|bits| {
-            allows(&keys.ecn, |&ecn| ecn == Ecn::of(bits as u8))
-                && allows(&keys.dscp, |dscp| dscp.0 as usize == bits >> 2)
+impl Classifier {
+    pub fn new(spec: &Spec, receivers: &Receivers) -> Self {
+        let rule = |keys: &Match| {
+            let origins = keys.loops.iter().filter_map(|name| receivers.origin(name.get_ref()));
+            (keys.clone(), origins.collect())
+        };
+        let rules: Vec<_> =
+            spec.classes().map_while(|class| class.rule.as_ref()).map(rule).collect();
+        let candidates = [None, Some(field::RATE), Some(field::COST)].map(|field| {
+            std::array::from_fn(|bits| {
+                rules.iter().take_while(|(keys, _)| !keys.allows_bits(bits as u8, field)).count()
+                    as u8
+            })
         });
-        let origins = keys.loops.iter().filter_map(|name| receivers.origin(name.get_ref()));
-        let Match { ecn: _, dscp: _, protocol, port, source, destination, field, loops } = keys;
-        let others = protocol.len()
-            + port.len()
-            + source.len()
-            + destination.len()
-            + field.len()
-            + loops.len();
-        Self { traffic_classes, others: (others > 0).then(|| (keys.clone(), origins.collect())) }
+        let selective =
+            rules.iter().rfold(0, |mask, (keys, _)| mask << 1 | u64::from(keys.is_selective()));
+        Self { candidates, selective, rules }
     }
 
-    #[inline]
-    pub fn matches(&self, flow: &Flow, origin: Origin) -> bool {
+    #[inline(always)]
+    pub fn class(&self, flow: &Flow, origin: Origin) -> u8 {
+        let field = match flow.field {
+            Some(field::RATE) => 1,
+            Some(field::COST) => 2,
+            _ => 0,
+        };
+        let class = self.candidates[field][usize::from(flow.traffic_class)];
+        if self.selective >> class & 1 == 0 { class } else { self.search(*flow, origin) }
+    }
+
+    #[inline(never)]
+    fn search(&self, flow: Flow, origin: Origin) -> u8 {
+        let refuses = |(keys, origins): &&(Match, Vec<Origin>)| {
+            !keys.allows(&flow) || !allows(origins, |&allowed| allowed == origin)
+        };
+        self.rules.iter().take_while(refuses).count() as u8
+    }
+}
+
+impl Match {
+    fn allows_bits(&self, traffic_class: u8, field: Option<u8>) -> bool {
+        allows(&self.ecn, |&ecn| ecn == Ecn::of(traffic_class))
+            && allows(&self.dscp, |dscp| dscp.0 == u32::from(traffic_class >> 2))
+            && allows(&self.field, |&kind| Some(kind as u8) == field)
+    }
+
+    fn is_selective(&self) -> bool {
+        let Self { ecn: _, dscp: _, field: _, protocol, port, source, destination, loops } = self;
+        protocol.len() + port.len() + source.len() + destination.len() + loops.len() > 0
+    }
+
+    /// Whether `flow` meets every key but `loop`.
+    fn allows(&self, flow: &Flow) -> bool {
         let within = |prefixes: &[Parsed<IpNet>], address: IpAddr| {
             allows(prefixes, |prefix| prefix.0.contains(&address))
         };
         let has_port =
             |range: &PortRange| flow.ports.iter().flatten().any(|port| range.0.contains(port));
-        self.traffic_classes[usize::from(flow.traffic_class)]
-            && self.others.as_ref().is_none_or(|(keys, origins)| {
-                allows(&keys.protocol, |protocol| protocol.0 == flow.protocol)
-                    && allows(&keys.port, has_port)
-                    && within(&keys.source, flow.source)
-                    && within(&keys.destination, flow.destination)
-                    && allows(&keys.field, |&kind| Some(kind as u8) == flow.field)
-                    && allows(origins, |&allowed| allowed == origin)
-            })
+        self.allows_bits(flow.traffic_class, flow.field)
+            && allows(&self.protocol, |protocol| protocol.0 == flow.protocol)
+            && allows(&self.port, has_port)
+            && within(&self.source, flow.source)
+            && within(&self.destination, flow.destination)
     }
 }

@@ -36,6 +36,10 @@ impl Receivers<'_> {
         self.0.iter().map(|&(_, weight)| weight)
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|&(name, _)| name)
+    }
+
     pub(super) fn origin(&self, name: &str) -> Option<Origin> {
         self.0.iter().position(|&(own, _)| own == name).map(|index| Origin::of_loop(index as u16))
     }

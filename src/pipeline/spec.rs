@@ -20,6 +20,9 @@ pub(crate) struct Spec {
     pub field_protocol: Option<field::Protocol>,
     #[serde(default)]
     pub class: Vec<Spanned<ClassSpec>>,
+    /// The file, by which a change is noticed.
+    #[serde(skip)]
+    pub text: String,
 }
 
 impl Spec {
@@ -31,6 +34,11 @@ impl Spec {
     pub fn marker_owner(&self, class: &ClassSpec) -> Option<usize> {
         let name = class.coupled_to.as_ref().unwrap_or(&class.name);
         self.classes().position(|owner| owner.name == *name && owner.marker.is_some())
+    }
+
+    /// Whether a class picks its packets by the loop that delivered them.
+    pub fn names_loops(&self) -> bool {
+        self.classes().flat_map(|class| &class.rule).any(|rule| !rule.loops.is_empty())
     }
 
     /// The most packets that the pipeline holds.

@@ -2,8 +2,10 @@ mod schemes;
 
 use super::*;
 use crate::{
-    io::HeapBuffer,
+    io::{Burst, HeapBuffer},
+    queue::Budget,
     testing::{Datagram, at_millis, port_and_number},
+    wire::ip::Ecn,
 };
 
 const DUAL_RED: &str = include_str!("../../pipelines/dual-red.toml");
@@ -30,8 +32,17 @@ fn datagram(port: u16, len: usize) -> Datagram {
 
 impl Pipeline<HeapBuffer> {
     fn put_from(&mut self, origin: Origin, datagram: Datagram, now: Instant) {
-        let frame = datagram.frame();
-        self.enqueue(frame[..].into(), &Flow::of_frame(&frame), origin, now);
+        self.put_frame(origin, &datagram.frame(), now);
+    }
+
+    fn put_frame(&mut self, origin: Origin, frame: &[u8], now: Instant) {
+        self.enqueue(&mut Burst::from_iter([frame.into()]), origin, now, |_| ());
+    }
+
+    fn next(&mut self, now: Instant) -> Option<HeapBuffer> {
+        let mut burst = Burst::new();
+        self.dequeue(&mut burst, &mut Budget::new(0), now);
+        burst.pop()
     }
 
     fn put(&mut self, datagram: Datagram, now: Instant) {
@@ -40,7 +51,7 @@ impl Pipeline<HeapBuffer> {
 
     /// The source port, number and length of the next packet.
     fn take(&mut self, now: Instant) -> (u16, u32, usize) {
-        let buffer = self.dequeue(now).unwrap();
+        let buffer = self.next(now).unwrap();
         let (port, number) = port_and_number(buffer.frame()).unwrap();
         (port, number, buffer.frame().len())
     }
@@ -66,7 +77,7 @@ fn dual_red_marks_backlog_over_max_th_of_the_packets() {
             (0..backlog).for_each(|_| pipeline.put(packet, Instant::START));
             let marked = (0..50_000).filter(|_| {
                 pipeline.put(packet, Instant::START);
-                is_ce(&pipeline.dequeue(Instant::START).unwrap())
+                is_ce(&pipeline.next(Instant::START).unwrap())
             });
             let fraction = marked.count() as f64 / 50_000.0;
             println!("backlog {backlog}%: {:.2}% marked", 100.0 * fraction);
@@ -185,7 +196,7 @@ fn codel_signals(ecn: Ecn) -> (Vec<u64>, Pipeline<HeapBuffer>) {
     });
     let mut expected = 0;
     let times = (0..450).filter(|&millis| {
-        let buffer = pipeline.dequeue(at_millis(millis)).unwrap();
+        let buffer = pipeline.next(at_millis(millis)).unwrap();
         let (_, number) = port_and_number(buffer.frame()).unwrap();
         std::mem::replace(&mut expected, number + 1) != number || is_ce(&buffer)
     });

@@ -7,7 +7,7 @@ use crate::{
     units::{Duration, Fraction, Instant},
 };
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Emulation {
     pub delay: Duration,
     pub loss: Fraction,

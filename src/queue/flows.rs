@@ -3,105 +3,43 @@
 //!
 //! Each flow belongs to a lane, and each lane has its own round. Which lane is served is the
 //! [`Scheduler`](super::Scheduler)'s choice.
+//!
+//! In the RFC every unknown flow goes first, so a flood of them starves all others. Here their
+//! first turns come out of one allowance, and they cannot take the queue of a flow in use.
 
-use super::store::{Fifo, NONE, Store};
+use super::{
+    round::{Place, Queue, Round},
+    store::Store,
+};
+use crate::units::{Duration, Instant};
 
 /// A flow may take any of this many queues, so that two flows rarely have to share one.
 const WAYS: usize = 8;
-/// The bytes that a flow may send in one turn: a full-size frame.
-const QUANTUM: i32 = 1514;
+/// A flow that has been silent for this long has no claim to its queue.
+pub(crate) const FLOW_TIMEOUT: Duration = Duration::from_secs(2);
 
-struct Queue<S> {
-    packets: Fifo,
-    bytes: u32,
-    deficit: i32,
-    /// The next queue in the same list of a round.
-    next: u32,
-    lane: u32,
-    is_in_round: bool,
-    state: S,
+/// Something that waits in a queue.
+pub(crate) trait Weighed {
+    fn bytes(&self) -> u32;
 }
 
-impl<S: Default> Queue<S> {
-    fn new(lane: usize) -> Self {
-        Self {
-            packets: Fifo::EMPTY,
-            bytes: 0,
-            deficit: 0,
-            next: NONE,
-            lane: lane as u32,
-            is_in_round: false,
-            state: S::default(),
-        }
-    }
-}
-
-/// A list of queues, linked through [`Queue::next`].
-#[derive(Clone, Copy)]
-struct List {
-    head: u32,
-    tail: u32,
-}
-
-impl List {
-    const EMPTY: Self = Self { head: NONE, tail: NONE };
-
-    #[inline]
-    fn push<S>(&mut self, queues: &mut [Queue<S>], index: usize) {
-        queues[index].next = NONE;
-        match self.head {
-            NONE => self.head = index as u32,
-            _ => queues[self.tail as usize].next = index as u32,
-        }
-        self.tail = index as u32;
-    }
-
-    #[inline]
-    fn pop<S>(&mut self, queues: &[Queue<S>]) -> Option<usize> {
-        let next = queues.get(self.head as usize)?.next;
-        Some(std::mem::replace(&mut self.head, next) as usize)
-    }
-}
-
-#[derive(Clone, Copy)]
-struct Round {
-    new: List,
-    old: List,
-    packets: u32,
-}
-
-/// A packet that was taken out, and what is left of its flow.
-pub(crate) struct Taken<'a, T, S> {
-    pub item: T,
-    pub lane: usize,
-    pub flow_bytes: u32,
-    pub flow_state: &'a mut S,
-    deficit: &'a mut i32,
-}
-
-impl<T, S> Taken<'_, T, S> {
-    /// Counts `bytes` against the flow's turn. A dropped packet is not charged.
-    #[inline]
-    pub fn charge(&mut self, bytes: u32) {
-        *self.deficit -= bytes as i32;
-    }
-}
-
-/// Queues of `T`, with a marker's state `S` for each flow.
-pub(crate) struct FlowQueues<T, S> {
-    store: Store<(T, u32)>,
+/// Queues of `T`.
+pub(crate) struct FlowQueues<T> {
+    store: Store<T>,
     /// The hashed queues, then one for each lane that flows share when they find no other.
-    queues: Box<[Queue<S>]>,
+    queues: Box<[Queue]>,
     /// Which flow has each hashed queue. Kept apart, so that a search reads one cache line.
     tags: Box<[[u32; WAYS]]>,
     rounds: Box<[Round]>,
+    /// The most strangers that wait for their first turn in one lane.
+    stranger_limit: u32,
     /// The longest queue, as far as arrivals have shown.
     longest: usize,
     bytes: u64,
     packets: usize,
 }
 
-impl<T, S: Default> FlowQueues<T, S> {
+impl<T: Weighed> FlowQueues<T> {
     /// Room for `packets` packets in `flows` queues. With no flows, each lane is one queue.
     pub fn new(packets: usize, flows: usize, lanes: usize) -> Self {
         let sets = flows.div_ceil(WAYS);
@@ -110,7 +48,8 @@ impl<T, S: Default> FlowQueues<T, S> {
             store: Store::new(packets),
             queues: hashed.chain((0..lanes).map(Queue::new)).collect(),
             tags: vec![[0; WAYS]; sets].into(),
-            rounds: vec![Round { new: List::EMPTY, old: List::EMPTY, packets: 0 }; lanes].into(),
+            rounds: vec![Round::EMPTY; lanes].into(),
+            stranger_limit: (packets / 2).max(WAYS) as u32,
             longest: 0,
             bytes: 0,
             packets: 0,
@@ -132,96 +71,110 @@ impl<T, S: Default> FlowQueues<T, S> {
         self.rounds[lane].packets == 0
     }
 
-    /// Every item with its bytes, in no particular order.
-    pub fn items(&self) -> impl Iterator<Item = &(T, u32)> {
+    /// Every item, in no particular order.
+    pub fn items(&self) -> impl Iterator<Item = &T> {
         self.store.items()
     }
 
-    /// Appends `item`, of `bytes` bytes, to the flow with this `hash`.
+    /// All queues, by their indices. The first [`Self::hashed`] belong to one flow each.
+    pub fn queues(&self) -> &[Queue] {
+        &self.queues
+    }
+
     #[inline]
-    pub fn push(&mut self, lane: usize, hash: u64, item: T, bytes: u32) {
-        let index = self.find(lane, hash).unwrap_or(self.tags.len() * WAYS + lane);
-        let (queue, round) = (&mut self.queues[index], &mut self.rounds[lane]);
-        self.store.push(&mut queue.packets, (item, bytes));
-        queue.bytes += bytes;
+    pub fn hashed(&self) -> usize {
+        self.tags.len() * WAYS
+    }
+
+    #[inline]
+    fn set_of(&self, hash: u64) -> usize {
+        (((hash >> 32) * self.tags.len() as u64) >> 32) as usize
+    }
+
+    /// The queue that the flow with this `hash` has, which for a lane without flows is its only one.
+    #[inline(always)]
+    pub fn find(&self, lane: usize, hash: u64) -> Option<usize> {
+        let set = self.set_of(hash);
+        let Some(tags) = self.tags.get(set) else { return Some(lane) };
+        // All ways are compared at once, since a search would mispredict its end.
+        let tag = tag(lane, hash);
+        let matches = (0..WAYS).fold(0_u32, |mask, way| mask | u32::from(tags[way] == tag) << way);
+        let index = set * WAYS + matches.trailing_zeros() as usize;
+        (matches != 0 && usize::from(self.queues[index].lane) == lane).then_some(index)
+    }
+
+    /// Gives a queue to a flow that has none. The error is the queue that it must share instead.
+    #[inline(never)]
+    pub fn assign(&mut self, lane: usize, hash: u64, now: Instant) -> Result<usize, usize> {
+        let (set, shared) = (self.set_of(hash), self.hashed() + lane);
+        if self.rounds[lane].strangers >= self.stranger_limit {
+            return Err(shared);
+        }
+        let queues = &mut self.queues[set * WAYS..][..WAYS];
+        let has_claim = |queue: &Queue| queue.has_returned && now - queue.last_used < FLOW_TIMEOUT;
+        let idle = queues.iter().enumerate().filter(|(_, queue)| queue.place == Place::Idle);
+        let (way, oldest) =
+            idle.min_by_key(|(_, queue)| (has_claim(queue), queue.last_used)).ok_or(shared)?;
+        // Strangers take turns at their own ways, however many of them come.
+        if has_claim(oldest) && queues.iter().any(|queue| !queue.has_returned) {
+            return Err(shared);
+        }
+        self.tags[set][way] = tag(lane, hash);
+        queues[way] = Queue::new(lane);
+        self.rounds[lane].admit(&mut self.queues, set * WAYS + way);
+        Ok(set * WAYS + way)
+    }
+
+    /// Appends `item` to the queue with this `index`.
+    #[inline(always)]
+    pub fn push(&mut self, index: usize, item: T, now: Instant) {
+        let (longest, bytes) = (self.queues[self.longest].bytes, item.bytes());
+        let queue = &mut self.queues[index];
+        let round = &mut self.rounds[usize::from(queue.lane)];
+        self.store.push(&mut queue.packets, item);
+        (queue.bytes, queue.last_used) = (queue.bytes + bytes, now);
+        queue.has_returned = queue.place != Place::Stranger;
         round.packets += 1;
         self.bytes += u64::from(bytes);
         self.packets += 1;
-        if !std::mem::replace(&mut queue.is_in_round, true) {
-            queue.deficit = QUANTUM;
-            round.new.push(&mut self.queues, index);
-        }
-        if self.queues[index].bytes > self.queues[self.longest].bytes {
-            self.longest = index;
+        self.longest = if queue.bytes > longest { index } else { self.longest };
+        if queue.place == Place::Idle {
+            round.wake(&mut self.queues, index);
         }
     }
 
-    /// The queue that the flow already has, or else an idle one in its set.
-    #[inline]
-    fn find(&mut self, lane: usize, hash: u64) -> Option<usize> {
-        let set = (((hash >> 32) * self.tags.len() as u64) >> 32) as usize;
-        let (tags, tag) = (self.tags.get_mut(set)?, hash as u32);
-        let queues = &mut self.queues[set * WAYS..][..WAYS];
-        let own = (0..WAYS).find(|&way| tags[way] == tag && queues[way].lane == lane as u32);
-        let way = own.or_else(|| {
-            let way = queues.iter().position(|queue| !queue.is_in_round)?;
-            (tags[way], queues[way]) = (tag, Queue::new(lane));
-            Some(way)
-        })?;
-        Some(set * WAYS + way)
+    /// The queue whose turn it is in `lane`. It lasts while [`Queue::has_turn`], or until a push.
+    #[inline(always)]
+    pub fn turn(&mut self, lane: usize) -> Option<usize> {
+        self.rounds[lane].turn(&mut self.queues)
     }
 
-    /// Takes the packet whose turn it is in `lane`.
-    #[inline]
-    pub fn pop(&mut self, lane: usize) -> Option<Taken<'_, T, S>> {
-        let round = &mut self.rounds[lane];
-        loop {
-            let is_new = round.new.head != NONE;
-            let list = if is_new { &mut round.new } else { &mut round.old };
-            let index = list.head as usize;
-            let queue = self.queues.get_mut(index)?;
-            if queue.deficit > 0 && !queue.packets.is_empty() {
-                return self.take(index);
-            }
-            // A new flow that runs empty passes through the old list, or it could keep its
-            // priority by sending at just the right pace (RFC 8290, section 4.2).
-            queue.is_in_round = queue.deficit <= 0 || is_new;
-            if queue.deficit <= 0 {
-                queue.deficit += QUANTUM;
-            }
-            let stays = queue.is_in_round;
-            list.pop(&self.queues);
-            if stays {
-                round.old.push(&mut self.queues, index);
-            }
-        }
+    /// The queue that pays when there is no more room.
+    pub fn longest(&self) -> usize {
+        self.longest
     }
 
-    /// Takes the oldest packet of the longest queue, to make room after a push.
-    pub fn pop_longest(&mut self) -> Option<Taken<'_, T, S>> {
-        self.take(self.longest)
-    }
-
-    #[inline]
-    fn take(&mut self, index: usize) -> Option<Taken<'_, T, S>> {
+    /// Takes the oldest item of the queue with this `index`.
+    #[inline(always)]
+    pub fn pop(&mut self, index: usize) -> Option<(T, &mut Queue)> {
         let queue = &mut self.queues[index];
-        let (item, bytes) = self.store.pop(&mut queue.packets)?;
-        queue.bytes -= bytes;
-        self.bytes -= u64::from(bytes);
+        let item = self.store.pop(&mut queue.packets)?;
+        queue.bytes -= item.bytes();
+        self.bytes -= u64::from(item.bytes());
         self.packets -= 1;
 
-        let lane = queue.lane as usize;
-        let round = &mut self.rounds[lane];
+        let round = &mut self.rounds[usize::from(queue.lane)];
         round.packets -= 1;
         if round.packets == 0 {
-            // An empty lane is not served, so its round would never release these queues.
-            for list in [&mut round.new, &mut round.old] {
-                while let Some(idle) = list.pop(&self.queues) {
-                    self.queues[idle].is_in_round = false;
-                }
-            }
+            // An empty lane is not served, so its round would never release its queues.
+            round.release_all(&mut self.queues);
         }
-        let Queue { bytes, state, deficit, .. } = &mut self.queues[index];
-        Some(Taken { item, lane, flow_bytes: *bytes, flow_state: state, deficit })
+        Some((item, &mut self.queues[index]))
     }
+}
+
+/// Never zero, which is the tag of a way that no flow has had.
+#[inline(always)]
+fn tag(lane: usize, hash: u64) -> u32 {
+    hash as u32 ^ (lane as u32) << 1 | 1
 }

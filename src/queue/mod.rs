@@ -3,6 +3,7 @@
 mod emulator;
 mod flows;
 mod pacer;
+mod round;
 mod scheduler;
 mod shaper;
 mod store;
@@ -10,8 +11,8 @@ mod trace;
 mod virtual_queue;
 
 pub(crate) use emulator::{Emulation, Emulator};
-pub(crate) use flows::FlowQueues;
-pub(crate) use pacer::Pacer;
+pub(crate) use flows::{FLOW_TIMEOUT, FlowQueues, Weighed};
+pub(crate) use pacer::{Budget, Pacer};
 pub(crate) use scheduler::Scheduler;
 pub(crate) use shaper::{Capacity, Shaper};
 pub(crate) use trace::Trace;

@@ -13,6 +13,41 @@ pub(super) fn volume(rate: Rate, span: Duration) -> Volume {
     Volume::from(rate.as_bps()) * Volume::from(span.as_nanos())
 }
 
+const BYTE: Volume = 8_000_000_000;
+
+/// A pacer's credit in whole bytes, which is cheap to spend packet by packet.
+#[derive(Clone, Copy)]
+pub(crate) struct Budget {
+    limit: i64,
+    spent: i64,
+    /// A frame is charged for at least this length, and for this much more.
+    pub(super) shortest: u32,
+    pub(super) overhead: u32,
+}
+
+impl Budget {
+    /// Open until more than `limit` bytes are spent.
+    pub fn new(limit: i64) -> Self {
+        Self { limit, spent: 0, shortest: 0, overhead: 0 }
+    }
+
+    /// This budget, closed also once `bytes` are spent.
+    #[inline]
+    pub fn within(self, bytes: u64) -> Self {
+        Self { limit: self.limit.min(bytes.try_into().unwrap_or(i64::MAX) - 1), ..self }
+    }
+
+    #[inline(always)]
+    pub fn is_open(&self) -> bool {
+        self.spent <= self.limit
+    }
+
+    #[inline(always)]
+    pub fn charge(&mut self, frame_len: u32) {
+        self.spent += i64::from(frame_len.max(self.shortest) + self.overhead);
+    }
+}
+
 /// A packet may leave whenever the credit is not negative, and then puts it into debt. So an
 /// idle link sends at once, and a change of rate applies to the packet being paid off.
 #[derive(Default)]
@@ -71,8 +106,23 @@ impl Pacer {
     #[inline]
     pub fn charge(&mut self, bytes: usize) {
         if self.rate != Rate::MAX {
-            self.credit -= bytes as Volume * 8_000_000_000;
+            self.credit -= bytes as Volume * BYTE;
         }
+    }
+
+    /// What may be sent now. [`Self::settle`] takes it back.
+    #[inline]
+    pub fn budget(&self) -> Budget {
+        Budget::new(match self.rate {
+            _ if !self.is_open() => -1,
+            Rate::MAX => i64::MAX,
+            _ => i64::try_from(self.credit).unwrap_or(i64::MAX) / BYTE as i64,
+        })
+    }
+
+    #[inline]
+    pub fn settle(&mut self, budget: Budget) {
+        self.charge(budget.spent as usize);
     }
 
     /// Ends a round of sending, and returns when the next packet may leave, if one waits.

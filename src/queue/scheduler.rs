@@ -62,12 +62,20 @@ impl Scheduler {
         self.backlogged.peek().map(|(_, lane)| lane)
     }
 
-    /// Notes that `lane` sent `bytes`, and whether that left it empty.
+    /// Whether more than one lane waits.
     #[inline]
-    pub fn charge(&mut self, lane: usize, bytes: u32, is_empty: bool) {
+    pub fn has_rivals(&self) -> bool {
+        self.backlogged.len() > 1
+    }
+
+    /// Notes that `lane` sent `bytes`, of which `last_bytes` were its last packet, and whether
+    /// that left it empty.
+    #[inline]
+    pub fn charge(&mut self, lane: usize, bytes: u32, last_bytes: u32, is_empty: bool) {
         let Lane { cost_per_byte, time, .. } = &mut self.lanes[lane];
-        self.now = *time;
-        *time += VirtualTime::from(*cost_per_byte) * VirtualTime::from(bytes);
+        let cost = |bytes| VirtualTime::from(*cost_per_byte) * VirtualTime::from(bytes);
+        *time += cost(bytes);
+        self.now = *time - cost(last_bytes);
         if is_empty {
             self.backlogged.remove(lane);
         } else {

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Pacer, Trace, pacer::volume};
+use super::{Budget, Pacer, Trace, pacer::volume};
 use crate::units::{Instant, Rate};
 
 /// The shortest Ethernet frame without FCS. Shorter ones are padded, and take as long to send.
-const MIN_CHARGE: usize = 60;
+const MIN_CHARGE: u32 = 60;
 
 /// Where a link's capacity, the paper's K(t), comes from.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Capacity {
     Fixed(Rate),
     Trace(Arc<Trace>),
@@ -21,12 +21,12 @@ pub(crate) struct Shaper {
     /// Until when the trace need not be consulted.
     steady_until: Instant,
     reported: Rate,
-    overhead: usize,
+    overhead: u32,
 }
 
 impl Shaper {
     /// A shaper that charges each frame `overhead` bytes more than its length.
-    pub fn new(capacity: &Capacity, overhead: usize) -> Self {
+    pub fn new(capacity: &Capacity, overhead: u32) -> Self {
         let (rate, trace, steady_until) = match capacity {
             Capacity::Fixed(rate) => (*rate, None, Instant::NEVER),
             Capacity::Trace(trace) => (Rate::ZERO, Some(Arc::clone(trace)), Instant::START),
@@ -43,11 +43,23 @@ impl Shaper {
         self.reported
     }
 
-    /// Holds the link to `rate` from `now` on, in place of its earlier rate or trace.
-    pub fn set_rate(&mut self, rate: Rate, now: Instant) {
+    /// Holds the link to `capacity` from `now` on. A trace's time counts from the router's start.
+    pub fn set_capacity(&mut self, capacity: &Capacity, now: Instant) {
         self.advance(now);
-        self.pacer.set_rate(rate, now);
-        (self.trace, self.steady_until, self.reported) = (None, Instant::NEVER, rate);
+        match capacity {
+            &Capacity::Fixed(rate) => {
+                self.pacer.set_rate(rate, now);
+                (self.trace, self.steady_until, self.reported) = (None, Instant::NEVER, rate);
+            }
+            Capacity::Trace(trace) => {
+                (self.trace, self.steady_until) = (Some(Arc::clone(trace)), now);
+                self.advance(now);
+            }
+        }
+    }
+
+    pub fn set_overhead(&mut self, overhead: u32) {
+        self.overhead = overhead;
     }
 
     #[inline]
@@ -66,14 +78,17 @@ impl Shaper {
         self.pacer.earn(earned, self.reported.max(self.pacer.rate()), now);
     }
 
+    /// What may be sent now. [`Self::settle`] takes it back.
     #[inline]
-    pub fn is_open(&self) -> bool {
-        self.pacer.is_open()
+    pub fn budget(&self) -> Budget {
+        let mut budget = self.pacer.budget();
+        (budget.shortest, budget.overhead) = (MIN_CHARGE, self.overhead);
+        budget
     }
 
     #[inline]
-    pub fn charge(&mut self, frame_len: usize) {
-        self.pacer.charge(frame_len.max(MIN_CHARGE) + self.overhead);
+    pub fn settle(&mut self, budget: Budget) {
+        self.pacer.settle(budget);
     }
 
     /// Ends a round of sending, and returns when the next is due.
@@ -90,14 +105,16 @@ mod tests {
     use crate::units::Duration;
 
     /// The frames that a backlogged shaper releases in `span`, when each poll is `late`.
-    fn frames_sent(shaper: &mut Shaper, len: usize, span: Duration, late: Duration) -> u64 {
+    fn frames_sent(shaper: &mut Shaper, len: u32, span: Duration, late: Duration) -> u64 {
         let (mut now, mut frames) = (Instant::START, 0);
         while now < Instant::START + span {
             shaper.advance(now);
-            while shaper.is_open() {
-                shaper.charge(len);
+            let mut budget = shaper.budget();
+            while budget.is_open() {
+                budget.charge(len);
                 frames += 1;
             }
+            shaper.settle(budget);
             now = shaper.rest(true) + late;
         }
         frames
@@ -132,7 +149,9 @@ mod tests {
         let mut shaper = Shaper::new(&Capacity::Fixed(Rate::from_bps(8_000_000)), 0);
         let later = Instant::START + Duration::from_secs(5);
         shaper.advance(later);
-        shaper.charge(1000);
+        let mut budget = shaper.budget();
+        budget.charge(1000);
+        shaper.settle(budget);
         assert_eq!(shaper.rest(true), later + Duration::from_millis(1));
     }
 }

@@ -3,7 +3,7 @@
 use super::pacer::{Volume, volume};
 use crate::units::{Duration, Instant, Rate};
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 struct Step {
     start: Duration,
     rate: Rate,
@@ -12,7 +12,7 @@ struct Step {
 }
 
 /// Rates that each hold until the next begins. The trace repeats when it ends.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub(crate) struct Trace {
     steps: Vec<Step>,
     period: Duration,

@@ -11,6 +11,8 @@ use crate::wire::ethernet::Mac;
 pub(crate) struct Interface {
     pub mac: Mac,
     pub mtu: u16,
+    /// Whether its link is up.
+    pub is_up: bool,
     /// The configured addresses, each with its subnet. The link-local one follows from the MAC.
     pub addresses: Vec<IpNet>,
 }

@@ -10,11 +10,14 @@ use crossbeam::atomic::AtomicCell;
 
 use crate::wire::{ethernet::Mac, flow::Hasher};
 
-pub(super) const SLOTS: usize = 1 << 15;
-/// A neighbour is in one of this many slots from where its hash points.
-const REACH: usize = 16;
+/// The most neighbours with a fixed MAC, from one source.
+pub(crate) const STATIC_LIMIT: usize = 2048;
+pub(super) const SLOTS: usize = 1 << 16;
+/// A neighbour is in one of this many slots from where its hash points. The limits keep the
+/// table under two fifths full, so that all are taken about once in a million times.
+const REACH: usize = 32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Neighbor {
     pub port: u16,
     pub address: IpAddr,
@@ -36,8 +39,17 @@ pub(crate) struct Neighbors {
 }
 
 impl Neighbors {
-    pub(super) fn new(hasher: Hasher) -> Self {
+    pub fn new(hasher: Hasher) -> Self {
         Self { slots: (0..SLOTS).map(|_| Slot::default()).collect(), hasher, version: 0.into() }
+    }
+
+    pub(super) fn hasher(&self) -> Hasher {
+        self.hasher
+    }
+
+    /// Every neighbour, with its MAC if that is known.
+    pub fn iter(&self) -> impl Iterator<Item = (Neighbor, Option<Mac>)> {
+        (0..SLOTS).filter_map(|slot| Some((self.neighbor(slot)?, self.mac(slot))))
     }
 
     /// Changes whenever copies of the table's answers must be fetched again.
@@ -59,9 +71,8 @@ impl Neighbors {
         self.mac(self.find(neighbor)?)
     }
 
-    /// The MAC in a gateway's slot, for sending to it.
     #[inline]
-    pub fn use_slot(&self, slot: usize) -> Option<Mac> {
+    fn use_slot(&self, slot: usize) -> Option<Mac> {
         let used = &self.slots[slot].used;
         // Writing only on a change keeps the cache line shared between the workers.
         if !used.load(Ordering::Relaxed) {
@@ -71,7 +82,7 @@ impl Neighbors {
     }
 
     #[inline]
-    pub fn neighbor(&self, slot: usize) -> Option<Neighbor> {
+    pub(super) fn neighbor(&self, slot: usize) -> Option<Neighbor> {
         self.slots[slot].neighbor.load()
     }
 

@@ -32,19 +32,20 @@ pub(crate) enum Event<T> {
     Failed(Neighbor, DropReason, T),
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Role {
-    /// Comes and goes with traffic.
-    #[default]
+/// What claim a neighbour has to a place in the table.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Standing {
+    /// None: it is only heard if it has a place already.
+    Bystander,
+    /// Within the limits.
     Host,
-    /// Keeps its slot, which routes refer to, even while it is silent.
+    /// Even beyond them, so that no scan of a subnet can keep a route from working.
     Gateway,
-    Static,
 }
 
 #[derive(Clone, Copy, Default)]
 struct Entry {
-    role: Role,
+    is_static: bool,
     /// Solicitations sent since the last answer.
     probes: u8,
     held: u8,
@@ -55,23 +56,17 @@ pub(crate) struct Resolver<T> {
     timers: IndexedHeap<Instant>,
     held: VecDeque<(usize, T)>,
     events: VecDeque<Event<T>>,
+    /// The slots of the static neighbours, and the number of the others.
+    statics: Vec<usize>,
     hosts: usize,
     searches: usize,
 }
 
 impl<T> Resolver<T> {
-    /// Takes charge of `table`, whose present entries stay for ever.
-    pub fn new(table: &Neighbors) -> Self {
-        let entry = |slot| {
-            let role = match (table.neighbor(slot), table.mac(slot)) {
-                (None, _) => Role::Host,
-                (Some(_), None) => Role::Gateway,
-                (Some(_), Some(_)) => Role::Static,
-            };
-            Entry { role, ..Entry::default() }
-        };
+    pub fn new() -> Self {
         Self {
-            entries: (0..SLOTS).map(entry).collect(),
+            entries: vec![Entry::default(); SLOTS].into(),
+            statics: Vec::new(),
             timers: IndexedHeap::new(SLOTS),
             held: VecDeque::with_capacity(HOLD_LIMIT),
             events: VecDeque::with_capacity(2 * HOLD_LIMIT),
@@ -80,10 +75,49 @@ impl<T> Resolver<T> {
         }
     }
 
+    /// Makes these the static neighbours. One that no longer is stays in use, and is asked.
+    pub fn set_statics(&mut self, table: &Neighbors, statics: &[(Neighbor, Mac)], now: Instant) {
+        for slot in self.statics.drain(..) {
+            self.entries[slot].is_static = false;
+            self.hosts += 1;
+            self.timers.set(slot, now);
+        }
+        for &(neighbor, mac) in statics {
+            let Some(slot) = self.slot(table, neighbor, Standing::Gateway) else { continue };
+            self.end_search(table, slot, |packet| Event::Resolved(neighbor, mac, packet));
+            table.set_mac(slot, Some(mac));
+            self.timers.remove(slot);
+            if !std::mem::replace(&mut self.entries[slot].is_static, true) {
+                self.hosts -= 1;
+                self.statics.push(slot);
+            }
+        }
+    }
+
+    /// Asks everyone for the known neighbours on `port`, whose link has been down.
+    pub fn doubt(&mut self, table: &Neighbors, port: u16, now: Instant) {
+        for (slot, entry) in self.entries.iter_mut().enumerate() {
+            if self.timers.key(slot).is_some()
+                && table.mac(slot).is_some()
+                && table.neighbor(slot).is_some_and(|neighbor| neighbor.port == port)
+            {
+                entry.probes = DIRECT_PROBES;
+                self.timers.set(slot, now);
+            }
+        }
+    }
+
     /// Keeps `packet` until the MAC of `neighbor` is known.
-    pub fn hold(&mut self, table: &Neighbors, neighbor: Neighbor, packet: T, now: Instant) {
-        let may_search = self.searches < SEARCH_LIMIT;
-        let Some(slot) = self.slot(table, neighbor, may_search) else {
+    pub fn hold(
+        &mut self,
+        table: &Neighbors,
+        (neighbor, standing): (Neighbor, Standing),
+        packet: T,
+        now: Instant,
+    ) {
+        let is_one_too_many = standing == Standing::Host && self.searches >= SEARCH_LIMIT;
+        let standing = if is_one_too_many { Standing::Bystander } else { standing };
+        let Some(slot) = self.slot(table, neighbor, standing) else {
             let reason = DropReason::NeighborTableFull;
             return self.events.push_back(Event::Failed(neighbor, reason, packet));
         };
@@ -110,17 +144,16 @@ impl<T> Resolver<T> {
         self.held.push_back((slot, packet));
     }
 
-    /// Notes that `neighbor` has `mac`. A stranger is added only if `is_talking_to_us`.
+    /// Notes that `neighbor` has `mac`.
     pub fn learn(
         &mut self,
         table: &Neighbors,
-        neighbor: Neighbor,
+        (neighbor, standing): (Neighbor, Standing),
         mac: Mac,
-        is_talking_to_us: bool,
         now: Instant,
     ) {
-        let Some(slot) = self.slot(table, neighbor, is_talking_to_us) else { return };
-        if self.entries[slot].role == Role::Static {
+        let Some(slot) = self.slot(table, neighbor, standing) else { return };
+        if self.entries[slot].is_static {
             return;
         }
         self.end_search(table, slot, |packet| Event::Resolved(neighbor, mac, packet));
@@ -151,9 +184,14 @@ impl<T> Resolver<T> {
         self.held.len()
     }
 
-    fn slot(&mut self, table: &Neighbors, neighbor: Neighbor, may_add: bool) -> Option<usize> {
+    fn slot(&mut self, table: &Neighbors, neighbor: Neighbor, standing: Standing) -> Option<usize> {
+        let may_add = match standing {
+            Standing::Bystander => false,
+            Standing::Host => self.hosts < HOST_LIMIT,
+            Standing::Gateway => true,
+        };
         table.find(neighbor).or_else(|| {
-            let slot = (may_add && self.hosts < HOST_LIMIT).then(|| table.insert(neighbor))??;
+            let slot = may_add.then(|| table.insert(neighbor))??;
             self.hosts += 1;
             Some(slot)
         })
@@ -171,12 +209,8 @@ impl<T> Resolver<T> {
         let reason = DropReason::NeighborUnreachable;
         self.end_search(table, slot, |packet| Event::Failed(neighbor, reason, packet));
         self.timers.remove(slot);
-        if self.entries[slot].role == Role::Host {
-            self.hosts -= 1;
-            table.remove(slot);
-        } else {
-            table.set_mac(slot, None);
-        }
+        self.hosts -= 1;
+        table.remove(slot);
     }
 
     fn solicit(&mut self, table: &Neighbors, slot: usize, neighbor: Neighbor, now: Instant) {

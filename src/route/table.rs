@@ -1,139 +1,112 @@
 //! The routing table: from a destination address to what is done with the packet.
+//!
+//! A table never changes. New routes make a new table, which shares the old one's neighbours.
 
 use std::{
     collections::HashMap,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    net::{IpAddr, Ipv4Addr},
+    sync::Arc,
 };
 
 use ipnet::IpNet;
 
-use super::{Interface, Neighbor, Neighbors, trie::Trie};
-use crate::wire::{ethernet::Mac, flow::Hasher};
+use super::{
+    Interface, Neighbor, Neighbors, NextHop, Route, Target,
+    hop::{RESERVED, is_reserved},
+    trie::Trie,
+};
+use crate::wire::{
+    ethernet::Mac,
+    flow::{Flow, Hasher},
+};
 
-/// Where a configured route leads.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Target {
-    Gateway(Neighbor),
-    /// Into the loop with this index.
-    Loop(u16),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Route {
-    pub prefix: IpNet,
-    pub target: Target,
-}
-
-/// The result of a lookup.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum NextHop {
-    /// To the neighbour in this slot of the neighbour table.
-    Gateway {
-        port: u16,
-        slot: u32,
-    },
-    /// To the destination itself.
-    OnLink {
-        port: u16,
-    },
-    Loop(u16),
-    /// One of the router's own addresses.
-    Local,
-    /// A multicast, broadcast or link-local address, which stays on the link it came from.
-    LinkScope,
-    /// An address that must never appear on a wire.
-    Martian,
-    NoRoute,
-}
-
-/// Stands for a [`NextHop`] in the results of a bulk lookup.
+/// Stands for a [`NextHop`], or for a group of them, in the results of a bulk lookup.
 pub(crate) type HopId = u32;
-
-const fn v4(address: [u8; 4], len: u8) -> IpNet {
-    let [a, b, c, d] = address;
-    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(a, b, c, d)), len)
-}
-
-const fn v6(bits: u128, len: u8) -> IpNet {
-    IpNet::new_assert(IpAddr::V6(Ipv6Addr::from_bits(bits)), len)
-}
-
-/// Destinations that are never forwarded (RFC 1812, section 5.3.7; RFC 4291, section 2.4).
-/// As entries of the table, they cost the forwarding path nothing.
-const RESERVED: [(IpNet, NextHop); 7] = [
-    (v4([0, 0, 0, 0], 8), NextHop::Martian),
-    (v4([127, 0, 0, 0], 8), NextHop::Martian),
-    (v4([224, 0, 0, 0], 4), NextHop::LinkScope),
-    (v4([255, 255, 255, 255], 32), NextHop::LinkScope),
-    (v6(0, 127), NextHop::Martian),
-    (v6(0xfe80 << 112, 10), NextHop::LinkScope),
-    (v6(0xff00 << 112, 8), NextHop::LinkScope),
-];
-
-/// Whether `prefix` lies within a range that is never forwarded.
-pub(crate) fn is_reserved(prefix: IpNet) -> bool {
-    RESERVED.iter().any(|(range, _)| range.contains(&prefix))
-}
+/// Set in the identifier of a group of equal paths.
+const GROUP: HopId = 1 << 30;
 
 pub(crate) struct RoutingTable {
     pub interfaces: Vec<Interface>,
-    pub neighbors: Neighbors,
+    pub neighbors: Arc<Neighbors>,
     v4: Trie<4>,
     v6: Trie<16>,
     /// No route, then the link of each port, then the others.
     hops: Vec<NextHop>,
+    /// The paths of each group, with a number that stands for the gateway in every table.
+    groups: Vec<Vec<(HopId, u64)>>,
+    /// Sorted.
+    gateways: Vec<Neighbor>,
+    /// Whether an own IPv4 address ends in these two bytes.
+    own_endings: Box<[bool; 1 << 16]>,
+    hasher: Hasher,
 }
 
 impl RoutingTable {
-    pub fn new(
+    /// Of two `routes` for one prefix, the later counts.
+    pub fn new<'a>(
         interfaces: Vec<Interface>,
-        routes: &[Route],
-        statics: &[(Neighbor, Mac)],
-        rng: &mut fastrand::Rng,
+        routes: impl IntoIterator<Item = &'a Route>,
+        neighbors: Arc<Neighbors>,
     ) -> Self {
-        // The config limits permanent neighbours to an eighth of the table, so that a hash key
-        // under which they do not fit is very rare.
-        let (neighbors, mut prefixes) = loop {
-            let neighbors = Neighbors::new(Hasher::new([rng.u64(..), rng.u64(..)]));
-            if let Some(prefixes) = pin_neighbors(&neighbors, routes, statics) {
-                break (neighbors, prefixes);
-            }
+        let hasher = neighbors.hasher();
+        let mut ids = Ids::new(&interfaces, hasher);
+        let (mut v4, mut v6) = (Vec::new(), Vec::new());
+        let mut add = |prefix: IpNet, id| match prefix.network() {
+            IpAddr::V4(network) => v4.push((network.octets(), prefix.prefix_len(), id)),
+            IpAddr::V6(network) => v6.push((network.octets(), prefix.prefix_len(), id)),
         };
+        for route in routes {
+            add(route.prefix, ids.of_target(&route.target));
+        }
+        let mut own_endings = Box::new([false; 1 << 16]);
         for (port, interface) in (0..).zip(&interfaces) {
             for &address in interface.addresses.iter().filter(|&&address| !is_reserved(address)) {
-                prefixes.push((address.trunc(), NextHop::OnLink { port }));
-                // A /31 has no broadcast address (RFC 3021).
-                if address.addr().is_ipv4() && address.prefix_len() < 31 {
-                    prefixes.push((address.broadcast().into(), NextHop::LinkScope));
+                add(address, ids.of_hop(NextHop::OnLink { port }));
+                if let IpNet::V4(address) = address {
+                    own_endings[ending(address.addr().octets())] = true;
+                    // A /31 has no broadcast address (RFC 3021).
+                    if address.prefix_len() < 31 {
+                        add(
+                            IpAddr::from(address.broadcast()).into(),
+                            ids.of_hop(NextHop::LinkScope),
+                        );
+                    }
                 }
-                prefixes.push((address.addr().into(), NextHop::Local));
+                add(address.addr().into(), ids.of_hop(NextHop::Local));
             }
         }
-        prefixes.extend(RESERVED);
+        RESERVED.into_iter().for_each(|(range, hop)| add(range, ids.of_hop(hop)));
 
-        let (mut v4, mut v6) = (Vec::new(), Vec::new());
-        let on_link = (0..interfaces.len() as u16).map(|port| NextHop::OnLink { port });
-        let mut hops: Vec<_> = [NextHop::NoRoute].into_iter().chain(on_link).collect();
-        let mut ids: HashMap<_, _> = hops.iter().copied().zip(0..).collect();
-        for (prefix, hop) in prefixes {
-            let id = *ids.entry(hop).or_insert_with(|| {
-                hops.push(hop);
-                hops.len() as HopId - 1
-            });
-            match prefix.network() {
-                IpAddr::V4(network) => v4.push((network.octets(), prefix.prefix_len(), id)),
-                IpAddr::V6(network) => v6.push((network.octets(), prefix.prefix_len(), id)),
-            }
-        }
-        Self { interfaces, neighbors, v4: Trie::new(v4), v6: Trie::new(v6), hops }
+        let Ids { hops, groups, .. } = ids;
+        let gateway = |hop: &NextHop| if let NextHop::Gateway(at) = *hop { Some(at) } else { None };
+        let is_down = |id: HopId| {
+            let gateway = hops.get(id as usize).and_then(gateway);
+            gateway.is_some_and(|gateway| !interfaces[usize::from(gateway.port)].is_up)
+        };
+        let (v4, v6) = (Trie::new(v4, is_down), Trie::new(v6, is_down));
+        let mut gateways: Vec<_> = hops.iter().filter_map(gateway).collect();
+        gateways.sort_unstable();
+        Self { interfaces, neighbors, v4, v6, hops, groups, gateways, own_endings, hasher }
     }
 
     #[inline]
-    pub fn lookup(&self, destination: IpAddr) -> NextHop {
-        self.hop(match destination {
+    fn id(&self, destination: IpAddr) -> HopId {
+        match destination {
             IpAddr::V4(address) => self.v4.lookup(address.octets()),
             IpAddr::V6(address) => self.v6.lookup(address.octets()),
-        })
+        }
+    }
+
+    /// The way of the router's own packets to `destination`.
+    #[inline]
+    pub fn lookup(&self, destination: IpAddr) -> NextHop {
+        self.hop(self.choose(self.id(destination), |hasher| hasher.address(destination, 0)))
+    }
+
+    /// The way of the packet in `frame`, which is for `destination`.
+    #[inline]
+    pub fn route(&self, destination: IpAddr, frame: &[u8]) -> NextHop {
+        self.hop(self.path(self.id(destination), frame))
     }
 
     #[inline]
@@ -146,6 +119,28 @@ impl RoutingTable {
         self.v6.lookup_bulk(destinations, ids);
     }
 
+    /// Whether a bulk lookup's results must go through [`Self::path`].
+    #[inline]
+    pub fn has_groups(&self) -> bool {
+        !self.groups.is_empty()
+    }
+
+    /// `id` itself, or the path of its group that the flow of `frame` takes.
+    #[inline]
+    pub fn path(&self, id: HopId, frame: &[u8]) -> HopId {
+        self.choose(id, |hasher| Flow::read(frame, None, |flow| hasher.flow(flow)))
+    }
+
+    /// By highest random weight (RFC 2991, section 4), so a path that comes or goes moves no
+    /// flows but its own.
+    #[inline]
+    fn choose(&self, id: HopId, hash: impl FnOnce(Hasher) -> u64) -> HopId {
+        let Some(paths) = self.groups.get((id ^ GROUP) as usize) else { return id };
+        let hash = hash(self.hasher);
+        paths.iter().max_by_key(|&&(_, name)| self.hasher.mix(hash, name)).map_or(0, |path| path.0)
+    }
+
+    /// What `id`, which is no group's, stands for.
     #[inline]
     pub fn hop(&self, id: HopId) -> NextHop {
         self.hops[id as usize]
@@ -157,6 +152,21 @@ impl RoutingTable {
         id as usize <= self.interfaces.len()
     }
 
+    pub fn is_gateway(&self, neighbor: Neighbor) -> bool {
+        self.gateways.binary_search(&neighbor).is_ok()
+    }
+
+    /// True for every own address, and for few others.
+    #[inline]
+    pub fn may_own(&self, address: [u8; 4]) -> bool {
+        self.own_endings[ending(address)]
+    }
+
+    #[inline]
+    pub fn owns(&self, address: Ipv4Addr) -> bool {
+        self.may_own(address.octets()) && self.lookup(address.into()) == NextHop::Local
+    }
+
     /// The port and the MAC by which a packet for `destination` reaches `hop`, if they are known.
     #[inline]
     pub fn link_address(
@@ -164,16 +174,8 @@ impl RoutingTable {
         hop: NextHop,
         destination: impl FnOnce() -> Option<IpAddr>,
     ) -> Option<(u16, Mac)> {
-        match hop {
-            NextHop::Gateway { port, slot } => {
-                Some((port, self.neighbors.use_slot(slot as usize)?))
-            }
-            NextHop::OnLink { port } => Some((
-                port,
-                self.neighbors.use_neighbor(Neighbor { port, address: destination()? })?,
-            )),
-            _ => None,
-        }
+        let neighbor = hop.neighbor(destination)?;
+        Some((neighbor.port, self.neighbors.use_neighbor(neighbor)?))
     }
 
     #[inline]
@@ -182,21 +184,65 @@ impl RoutingTable {
     }
 }
 
-/// Gives static neighbours and gateways their slots, and returns the routes in terms of them.
-fn pin_neighbors(
-    neighbors: &Neighbors,
-    routes: &[Route],
-    statics: &[(Neighbor, Mac)],
-) -> Option<Vec<(IpNet, NextHop)>> {
-    let pin = |neighbor| neighbors.find(neighbor).or_else(|| neighbors.insert(neighbor));
-    for &(neighbor, mac) in statics {
-        neighbors.set_mac(pin(neighbor)?, Some(mac));
+#[inline]
+fn ending([.., a, b]: [u8; 4]) -> usize {
+    u16::from_ne_bytes([a, b]).into()
+}
+
+/// Numbers the distinct next hops and groups of a table that is being built.
+struct Ids<'a> {
+    interfaces: &'a [Interface],
+    hasher: Hasher,
+    hops: Vec<NextHop>,
+    groups: Vec<Vec<(HopId, u64)>>,
+    of_hops: HashMap<NextHop, HopId>,
+    of_groups: HashMap<Arc<[Neighbor]>, HopId>,
+}
+
+impl<'a> Ids<'a> {
+    fn new(interfaces: &'a [Interface], hasher: Hasher) -> Self {
+        let on_link = (0..interfaces.len() as u16).map(|port| NextHop::OnLink { port });
+        let hops: Vec<_> = [NextHop::NoRoute].into_iter().chain(on_link).collect();
+        let of_hops = hops.iter().copied().zip(0..).collect();
+        Self { interfaces, hasher, hops, groups: Vec::new(), of_hops, of_groups: HashMap::new() }
     }
-    let hop = |target| match target {
-        Target::Gateway(gateway) => {
-            Some(NextHop::Gateway { port: gateway.port, slot: pin(gateway)? as u32 })
+
+    fn of_hop(&mut self, hop: NextHop) -> HopId {
+        *self.of_hops.entry(hop).or_insert_with(|| {
+            self.hops.push(hop);
+            self.hops.len() as HopId - 1
+        })
+    }
+
+    fn of_target(&mut self, target: &Target) -> HopId {
+        match target {
+            Target::One(hop) => self.of_hop(*hop),
+            Target::Multipath(gateways) => {
+                self.of_groups.get(gateways).copied().unwrap_or_else(|| {
+                    let id = self.add_group(gateways);
+                    *self.of_groups.entry(Arc::clone(gateways)).or_insert(id)
+                })
+            }
         }
-        Target::Loop(index) => Some(NextHop::Loop(index)),
-    };
-    routes.iter().map(|route| Some((route.prefix, hop(route.target)?))).collect()
+    }
+
+    /// Paths over a link that is down are left out.
+    fn add_group(&mut self, gateways: &[Neighbor]) -> HopId {
+        let (interfaces, hasher) = (self.interfaces, self.hasher);
+        let paths: Vec<_> = gateways
+            .iter()
+            .filter(|gateway| interfaces[usize::from(gateway.port)].is_up)
+            .map(|&at| {
+                (self.of_hop(NextHop::Gateway(at)), hasher.address(at.address, at.port.into()))
+            })
+            .collect();
+        match paths[..] {
+            [] => self.of_hop(gateways.first().copied().map_or(NextHop::NoRoute, NextHop::Gateway)),
+            [(only, _)] => only,
+            _ => {
+                self.groups.push(paths);
+                GROUP | (self.groups.len() as HopId - 1)
+            }
+        }
+    }
 }

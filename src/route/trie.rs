@@ -18,14 +18,18 @@ pub(super) struct Trie<const N: usize> {
 
 impl<const N: usize> Trie<N> {
     /// Builds the trie from (network, length, value). Of two equal prefixes the later counts.
-    /// Addresses that no prefix covers map to zero.
-    pub fn new(mut prefixes: Vec<([u8; N], u8, u32)>) -> Self {
+    /// Addresses that no prefix covers map to zero. A prefix whose value `is_down` gives way to
+    /// one that covers it and is not.
+    pub fn new(mut prefixes: Vec<([u8; N], u8, u32)>, is_down: impl Fn(u32) -> bool) -> Self {
         let root_bytes = if prefixes.len() < WIDE_ROOT_FROM { 2 } else { 3 };
         let mut trie = Self { entries: vec![0; 1 << (8 * root_bytes)], root_bytes };
         // With shorter prefixes first, the range that a prefix fills never contains a child.
-        prefixes.sort_by_key(|&(_, len, _)| len);
+        prefixes.sort_by_key(|&(_, len, value)| (len, is_down(value)));
         for (network, len, value) in prefixes {
-            trie.insert(&network, len.into(), value);
+            let is_usable = |value| value != 0 && !is_down(value);
+            if !is_down(value) || !is_usable(trie.lookup(network)) {
+                trie.insert(&network, len.into(), value);
+            }
         }
         trie
     }
@@ -110,7 +114,7 @@ mod tests {
         addresses.push([64; N]);
 
         let mut values = vec![0; addresses.len()];
-        Trie::new(prefixes.clone()).lookup_bulk(&addresses, &mut values);
+        Trie::new(prefixes.clone(), |_| false).lookup_bulk(&addresses, &mut values);
 
         for (&address, value) in addresses.iter().zip(values) {
             let matches = prefixes.iter().filter(|prefix| masked(address, prefix.1) == prefix.0);

@@ -6,13 +6,13 @@ use super::{Pass, handoff::Task};
 use crate::{
     io::{Buffer, Io},
     pipeline::Origin,
-    route::{Event, Neighbor, NextHop},
+    route::{Event, Neighbor, Standing},
     stats::DropReason,
     wire::{
         View, arp,
         ethernet::{self, Mac},
         icmp::Problem,
-        ip, ndp,
+        ndp,
     },
 };
 
@@ -20,23 +20,48 @@ use crate::{
 const EVENTS_PER_POLL: usize = 1024;
 
 impl<I: Io> Pass<'_, I> {
-    /// Keeps `frame` until the neighbour that `hop` leads to is known.
+    /// Keeps `frame` until `neighbor` is known.
     #[cold]
-    pub(super) fn resolve(&mut self, frame: I::Buffer, hop: NextHop, origin: Origin) {
-        let table = &self.shared.routing.neighbors;
-        let neighbor = match hop {
-            NextHop::Gateway { slot, .. } => table.neighbor(slot as usize),
-            NextHop::OnLink { port } => ip::destination(ethernet::payload(frame.frame()))
-                .map(|address| Neighbor { port, address }),
-            _ => None,
-        };
-        match (neighbor, &mut self.own.resolver) {
-            (Some(neighbor), Some(resolver)) => {
-                resolver.hold(table, neighbor, (frame, origin), self.now)
-            }
-            _ => self.discard(frame, 0, DropReason::NoRoute),
+    pub(super) fn resolve(&mut self, frame: I::Buffer, neighbor: Neighbor, origin: Origin) {
+        let (table, asked) = (&self.shared.routing.neighbors, self.with_standing(neighbor, true));
+        match &mut self.own.resolver {
+            Some(resolver) => resolver.hold(table, asked, (frame, origin), self.now),
+            None => self.discard(frame, neighbor.port, DropReason::NeighborUnreachable),
         }
         self.run_resolver();
+    }
+
+    fn with_standing(&self, neighbor: Neighbor, is_wanted: bool) -> (Neighbor, Standing) {
+        let standing = if is_wanted { Standing::Host } else { Standing::Bystander };
+        (
+            neighbor,
+            if self.shared.routing.is_gateway(neighbor) { Standing::Gateway } else { standing },
+        )
+    }
+
+    /// Tells the link of `port` which MAC has its addresses now (RFC 5227, section 2.3; RFC 4861,
+    /// section 7.2.6), and asks whether its neighbours still have theirs.
+    pub(super) fn announce(&mut self, port: u16) {
+        let routing = &self.shared.routing;
+        let interface = routing.interface(port);
+        for address in &interface.addresses {
+            match address.addr() {
+                IpAddr::V4(own) => {
+                    let message =
+                        arp::Message::new(arp::REQUEST, (interface.mac, own), (Mac::ZERO, own));
+                    self.send_arp(message, Mac::BROADCAST, port);
+                }
+                IpAddr::V6(own) => {
+                    let kind = ndp::Kind::Advertisement { flags: ndp::ROUTER | ndp::OVERRIDE };
+                    let (destination, mac) = (ndp::ALL_NODES, Some(interface.mac));
+                    let message = ndp::Message { kind, source: own, destination, target: own, mac };
+                    self.send_ndp(message, Mac::of_group(destination), port);
+                }
+            }
+        }
+        if let Some(resolver) = &mut self.own.resolver {
+            resolver.doubt(&routing.neighbors, port, self.now);
+        }
     }
 
     /// Does what the resolver asks for.
@@ -101,17 +126,24 @@ impl<I: Io> Pass<'_, I> {
     /// Handles an ARP or NDP frame that arrived on `port`.
     #[cold]
     pub(super) fn discover(&mut self, frame: I::Buffer, port: u16) {
-        let handled = ethernet::Header::split(frame.frame()).and_then(|(link, _)| {
+        let is_answer = ethernet::Header::split(frame.frame()).and_then(|(link, _)| {
             match link.ethertype.get() {
-                ethernet::ARP => {
-                    arp::Message::of_frame(frame.frame()).map(|arp| self.on_arp(arp, port))
-                }
-                _ => ndp::Message::of_frame(frame.frame())
-                    .map(|ndp| self.on_ndp(ndp, link.source, port)),
+                ethernet::ARP => arp::Message::of_frame(frame.frame()).map(|arp| {
+                    self.on_arp(arp, port);
+                    arp.operation == arp::REPLY || arp.sender == arp.target
+                }),
+                _ => ndp::Message::of_frame(frame.frame()).map(|ndp| {
+                    self.on_ndp(ndp, link.source, port);
+                    ndp.kind != ndp::Kind::Solicitation
+                }),
             }
         });
-        match handled {
-            Some(()) => self.consume(frame),
+        match is_answer {
+            // The kernel asks for its own neighbours, but only the router answers others.
+            Some(true) => {
+                self.offer_to_twin(frame, port).into_iter().for_each(|frame| self.consume(frame))
+            }
+            Some(false) => self.consume(frame),
             None => self.discard(frame, port, DropReason::Malformed),
         }
         self.run_resolver();
@@ -174,11 +206,14 @@ impl<I: Io> Pass<'_, I> {
     fn learn(&mut self, neighbor: Neighbor, mac: Mac, is_talking_to_us: bool) {
         let routing = &self.shared.routing;
         let interface = routing.interface(neighbor.port);
+        let heard @ (_, standing) = self.with_standing(neighbor, is_talking_to_us);
+        // The kernel's routes may lead to neighbours outside the port's subnets.
+        let is_plausible = standing == Standing::Gateway || interface.is_on_link(neighbor.address);
+        let heard = if is_plausible { heard } else { (neighbor, Standing::Bystander) };
         if let Some(resolver) = &mut self.own.resolver
-            && interface.is_on_link(neighbor.address)
             && !interface.owns(neighbor.address)
         {
-            resolver.learn(&routing.neighbors, neighbor, mac, is_talking_to_us, self.now);
+            resolver.learn(&routing.neighbors, heard, mac, self.now);
         }
     }
 

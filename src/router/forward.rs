@@ -2,9 +2,9 @@
 
 use super::{Ingress, Pass, handoff::Task};
 use crate::{
-    io::{Buffer, Io},
+    io::{Buffer, Burst, Io},
     pipeline::Origin,
-    route::NextHop,
+    route::{NextHop, RoutingTable},
     stats::DropReason,
     wire::{
         View,
@@ -24,7 +24,7 @@ enum Obstacle {
 
 /// Counts this hop in the TTL of `packet`, if the packet may cross a link with this `mtu`.
 #[inline(always)]
-fn age(packet: &mut [u8], mtu: u16) -> Result<(), Obstacle> {
+fn age(packet: &mut [u8], mtu: u16, routing: &RoutingTable) -> Result<(), Obstacle> {
     let fits = packet.len() <= mtu.into();
     let check = |is_routable: bool, ttl: u8| match () {
         () if !is_routable => Err(Obstacle::Source),
@@ -34,7 +34,8 @@ fn age(packet: &mut [u8], mtu: u16) -> Result<(), Obstacle> {
     };
     if ip::ethertype(packet) == ethernet::IPV4 {
         let (header, _) = ipv4::Header::split_mut(packet).ok_or(Obstacle::Source)?;
-        check(header.has_routable_source(), header.ttl).map(|()| header.decrement_ttl())
+        let is_routable = header.has_routable_source() && !routing.owns(header.source());
+        check(is_routable, header.ttl).map(|()| header.decrement_ttl())
     } else {
         let (header, _) = ipv6::Header::split_mut(packet).ok_or(Obstacle::Source)?;
         check(header.has_routable_source(), header.hop_limit).map(|()| header.hop_limit -= 1)
@@ -46,14 +47,8 @@ impl<I: Io> Pass<'_, I> {
     #[inline(always)]
     pub(super) fn way_out(&self, hop: NextHop) -> Option<(u16, u16)> {
         match hop {
-            NextHop::Gateway { port, .. } | NextHop::OnLink { port } => {
-                Some((port, self.shared.routing.interface(port).mtu))
-            }
-            NextHop::Loop(index) => {
-                let plan = &self.shared.loops[usize::from(index)];
-                Some((plan.port, plan.mtu))
-            }
-            _ => None,
+            NextHop::Loop(index) => self.shared.looped(index).map(|plan| (plan.port, plan.mtu)),
+            _ => hop.port().map(|port| (port, self.shared.routing.interface(port).mtu)),
         }
     }
 
@@ -61,7 +56,7 @@ impl<I: Io> Pass<'_, I> {
     #[inline(always)]
     pub(super) fn forward(&mut self, mut frame: I::Buffer, hop: NextHop, from: Ingress) {
         let Some((_, mtu)) = self.way_out(hop) else { return self.terminate(frame, hop, from) };
-        match age(ethernet::payload_mut(frame.frame_mut()), mtu) {
+        match age(ethernet::payload_mut(frame.frame_mut()), mtu, &self.shared.routing) {
             Ok(()) => self.send(frame, hop, from.origin),
             Err(obstacle) => self.overcome(obstacle, frame, hop, mtu, from),
         }
@@ -97,20 +92,35 @@ impl<I: Io> Pass<'_, I> {
         self.reject(frame, from.port, problem, reason);
     }
 
-    /// Sends a packet to `hop` as it is.
-    #[inline(always)]
-    pub(super) fn send(&mut self, frame: I::Buffer, hop: NextHop, origin: Origin) {
-        match (hop, self.link_address(hop, frame.frame())) {
-            (_, Some((port, mac))) => self.send_to_mac(frame, port, mac, origin),
-            (NextHop::Loop(index), _) => self.dispatch(Task::EnterLoop { index, origin }, frame),
-            _ => self.dispatch(Task::Resolve { hop, origin }, frame),
+    /// Finds another way for a packet that was routed into a loop, by `port`, that is gone.
+    #[cold]
+    pub(super) fn reroute(&mut self, frame: I::Buffer, port: u16, origin: Origin) {
+        let packet = ethernet::payload(frame.frame());
+        let hop = ip::destination(packet)
+            .map_or(NextHop::NoRoute, |to| self.shared.routing.route(to, frame.frame()));
+        match self.way_out(hop) {
+            Some((_, mtu)) if packet.len() <= mtu.into() => self.send(frame, hop, origin),
+            Some((_, mtu)) => {
+                self.overcome(Obstacle::Size, frame, hop, mtu, Ingress { port, origin })
+            }
+            None => self.discard(frame, port, DropReason::NoRoute),
         }
     }
 
-    /// The port and the MAC by which `frame` reaches `hop`, if the neighbour is known.
-    #[inline(always)]
-    pub(super) fn link_address(&self, hop: NextHop, frame: &[u8]) -> Option<(u16, Mac)> {
-        self.shared.routing.link_address(hop, || ip::destination(ethernet::payload(frame)))
+    /// Sends a packet to `hop` as it is.
+    #[inline(never)]
+    pub(super) fn send(&mut self, frame: I::Buffer, hop: NextHop, origin: Origin) {
+        if let NextHop::Loop(index) = hop {
+            return self.dispatch(Task::EnterLoop { index, origin }, frame);
+        }
+        let Some(neighbor) = hop.neighbor(|| ip::destination(ethernet::payload(frame.frame())))
+        else {
+            return self.discard(frame, 0, DropReason::NoRoute);
+        };
+        match self.shared.routing.neighbors.use_neighbor(neighbor) {
+            Some(mac) => self.send_to_mac(frame, neighbor.port, mac, origin),
+            None => self.dispatch(Task::Resolve { neighbor, origin }, frame),
+        }
     }
 
     /// Fills in the Ethernet addresses of a frame that leaves `port` for `mac`.
@@ -136,9 +146,23 @@ impl<I: Io> Pass<'_, I> {
     /// Sends a finished frame on `port`.
     #[inline(always)]
     pub(super) fn transmit(&mut self, frame: I::Buffer, port: u16, origin: Origin) {
-        match self.shared.port_owners[usize::from(port)] {
-            None => self.own.ports[usize::from(port)].push_direct(frame),
-            Some(_) => self.dispatch(Task::Transmit { port, origin }, frame),
+        if self.shared.port(port).is_direct() {
+            self.own.ports[usize::from(port)].push_direct(frame);
+        } else {
+            self.transmit_all(&mut Burst::from_iter([frame]), port, origin);
+        }
+    }
+
+    #[inline]
+    pub(super) fn transmit_all(
+        &mut self,
+        frames: &mut Burst<I::Buffer>,
+        port: u16,
+        origin: Origin,
+    ) {
+        match self.shared.port(port).through() {
+            Some(trunk) => self.enter_trunk(frames, port, trunk, origin),
+            None => self.dispatch_all(Task::Transmit { port, origin }, frames),
         }
     }
 }

@@ -6,7 +6,7 @@ use super::{Ingress, Pass, handoff::Task};
 use crate::{
     io::{Buffer, Io},
     pipeline::Origin,
-    route::NextHop,
+    route::{Discard, NextHop},
     stats::DropReason,
     wire::{
         View, ethernet,
@@ -28,11 +28,30 @@ impl<I: Io> Pass<'_, I> {
         match hop {
             NextHop::Local => self.deliver(frame, from),
             NextHop::LinkScope if is_for_this_port() => self.deliver(frame, from),
+            NextHop::LinkScope if from.origin == Origin::NO_LOOP => {
+                self.keep_on_link(frame, from.port)
+            }
             NextHop::LinkScope => self.discard(frame, from.port, DropReason::LinkScope),
+            NextHop::Discard(Discard::Blackhole) => {
+                self.discard(frame, from.port, DropReason::Blackhole)
+            }
+            NextHop::Discard(Discard::Unreachable) => {
+                self.reject(frame, from.port, Problem::Unreachable, DropReason::Blackhole)
+            }
+            NextHop::Discard(Discard::Prohibit) => {
+                self.reject(frame, from.port, Problem::Prohibited, DropReason::Blackhole)
+            }
             NextHop::NoRoute => {
                 self.reject(frame, from.port, Problem::NoRoute, DropReason::NoRoute)
             }
             _ => self.discard(frame, from.port, DropReason::Martian),
+        }
+    }
+
+    /// Handles a broadcast or a multicast, which only the kernel may want.
+    pub(super) fn keep_on_link(&mut self, frame: I::Buffer, port: u16) {
+        if let Some(frame) = self.offer_to_twin(frame, port) {
+            self.discard(frame, port, DropReason::LinkScope);
         }
     }
 
@@ -42,20 +61,24 @@ impl<I: Io> Pass<'_, I> {
         };
         // What came out of a loop was not on this link, and cannot be a loop's message again.
         let is_from_link = from.origin == Origin::NO_LOOP;
-        if packet.part != Part::Whole {
+        if is_from_link && let Some(addressee) = self.addressee(&packet) {
+            match addressee {
+                Some(index) => self.dispatch(Task::LeaveLoop { index, port: from.port }, frame),
+                None => self.discard(frame, from.port, DropReason::UnknownLoop),
+            }
+        } else if is_from_link && packet.part == Part::Whole && ndp::is_ndp(&packet) {
+            self.dispatch(Task::Discover { port: from.port }, frame);
+        } else if is_from_link && self.shared.port(from.port).twin.is_some() {
+            self.offer_to_twin(frame, from.port);
+        } else if packet.part != Part::Whole {
             self.discard(frame, from.port, DropReason::NoListener);
         } else if packet.envelope.protocol == ip::UDP {
-            match udp::Header::split(packet.payload).map(|(udp, _)| udp.destination_port.get()) {
-                Some(port) if is_from_link && self.shared.loop_index.listens_on(port) => {
-                    self.receive_loop_message(frame, port, from.port);
-                }
+            match udp::Header::split(packet.payload) {
                 Some(_) => {
                     self.reject(frame, from.port, Problem::PortUnreachable, DropReason::NoListener)
                 }
                 None => self.discard(frame, from.port, DropReason::Malformed),
             }
-        } else if is_from_link && ndp::is_ndp(&packet) {
-            self.dispatch(Task::Discover { port: from.port }, frame);
         } else {
             match self.answer_echo(&packet, from.port) {
                 Ok(()) => self.consume(frame),

@@ -10,12 +10,18 @@ type Identity = (u16, u16, Option<IpAddr>);
 pub(super) struct LoopIndex(Vec<(Identity, u16)>);
 
 impl LoopIndex {
-    pub fn new(loops: &[config::Loop]) -> Self {
+    pub fn new(slots: &[Option<config::Loop>]) -> Self {
         let identity =
             |looped: &config::Loop| (looped.tunnel.udp_port, looped.tunnel.id, looped.peer);
-        let mut sorted: Vec<_> = loops.iter().map(identity).zip(0..).collect();
+        let entry = |(looped, slot): (&Option<_>, u16)| Some((identity(looped.as_ref()?), slot));
+        let mut sorted: Vec<_> = slots.iter().zip(0..).filter_map(entry).collect();
         sorted.sort_unstable();
         Self(sorted)
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     #[inline]

@@ -2,15 +2,20 @@
 
 use std::net::SocketAddr;
 
-use super::{Ingress, Pass, handoff::Task, receive::admit};
+use super::{Ingress, Pass, handoff::Task};
 use crate::{
     chain::{Datagram, Receiver, Sender, Tunnel},
-    io::{BURST, Buffer, Io},
+    io::{Buffer, Burst, Io},
     pipeline::Origin,
-    route::{NextHop, RoutingTable},
+    route::NextHop,
     stats::{DropReason, LoopStats},
     units::Instant,
-    wire::{View, ip::Packet, lgcc::Message, tcp},
+    wire::{
+        View, ethernet,
+        ip::{self, Packet, Part},
+        lgcc::Message,
+        tcp, udp,
+    },
 };
 
 /// The most loops that are served in one poll.
@@ -21,7 +26,7 @@ pub(super) struct LoopPlan {
     pub name: String,
     pub tunnel: Tunnel,
     /// The peer that the config names.
-    pub peer: Option<Peer>,
+    pub peer: Option<SocketAddr>,
     /// The port by which the peer is reached.
     pub port: u16,
     /// The largest inner packet.
@@ -29,28 +34,12 @@ pub(super) struct LoopPlan {
     pub owner: usize,
 }
 
-/// Where a loop's messages go, and the way there.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct Peer {
-    address: SocketAddr,
-    hop: NextHop,
-}
-
-impl Peer {
-    /// `None` unless a port leads to `address`.
-    pub fn at(address: SocketAddr, routing: &RoutingTable) -> Option<Self> {
-        let hop = routing.lookup(address.ip());
-        matches!(hop, NextHop::Gateway { .. } | NextHop::OnLink { .. })
-            .then_some(Self { address, hop })
-    }
-}
-
 /// The sender towards a peer, and the receiver of what that peer sends.
 pub(super) struct LoopEnds<B> {
     pub sender: Sender<B>,
     pub receiver: Receiver,
     /// `None` until a peer that dials in has done so.
-    pub peer: Option<Peer>,
+    pub peer: Option<SocketAddr>,
 }
 
 impl<B: Buffer> LoopEnds<B> {
@@ -60,7 +49,7 @@ impl<B: Buffer> LoopEnds<B> {
 
     pub fn stats(&self, now: Instant) -> LoopStats {
         LoopStats {
-            peer: self.peer.map(|peer| peer.address),
+            peer: self.peer,
             sender: self.sender.stats(now),
             receiver: self.receiver.stats(),
             queue: self.sender.pipeline.stats(),
@@ -72,63 +61,103 @@ impl<B: Buffer> LoopEnds<B> {
 impl<I: Io> Pass<'_, I> {
     /// The ends of a loop that this worker owns. They are served in the next poll.
     #[inline]
-    fn wake_loop(&mut self, index: u16) -> Option<&mut LoopEnds<I::Buffer>> {
+    pub(super) fn wake_loop(&mut self, index: u16) -> Option<&mut LoopEnds<I::Buffer>> {
         let index = usize::from(index);
+        let ends = self.own.loops[index].as_deref_mut()?;
         if self.own.loop_timers.key(index).is_none_or(|due| due > self.now) {
             self.own.loop_timers.set(index, self.now);
         }
-        self.own.loops[index].as_deref_mut()
+        Some(ends)
     }
 
     #[inline(never)]
-    pub(super) fn enter_loop(&mut self, mut frame: I::Buffer, index: u16, origin: Origin) {
-        let now = self.now;
-        tcp::clamp_mss(frame.frame_mut(), self.shared.loops[usize::from(index)].mtu);
-        if let Some(ends) = self.wake_loop(index) {
-            ends.sender.enqueue(frame, origin, now);
-        }
-    }
-
-    /// Sends a UDP packet that arrived on `port` for a loop's `udp_port` to that loop's owner.
-    pub(super) fn receive_loop_message(&mut self, frame: I::Buffer, udp_port: u16, port: u16) {
-        let index = Packet::of_frame(frame.frame()).and_then(|packet| {
-            self.shared.loop_index.find(
-                packet.envelope.source,
-                udp_port,
-                Datagram::loop_id(&packet)?,
-            )
-        });
-        match index {
-            Some(index) => self.dispatch(Task::LeaveLoop { index, port }, frame),
-            None => self.discard(frame, port, DropReason::UnknownLoop),
-        }
-    }
-
-    #[inline(never)]
-    pub(super) fn leave_loop(&mut self, frame: I::Buffer, index: u16, port: u16) {
-        let tunnel = &self.shared.loops[usize::from(index)].tunnel;
-        let opened = Packet::of_frame(frame.frame())
-            .ok_or(DropReason::Malformed)
-            .and_then(|packet| tunnel.open(&packet));
-        match opened.and_then(|datagram| self.on_message(&datagram, index).map(|()| datagram)) {
-            Ok(datagram @ Datagram { message: Message::Data(_), .. }) => {
-                self.unwrap(frame, &datagram, index, port)
+    pub(super) fn enter_loop(&mut self, frames: &mut Burst<I::Buffer>, index: u16, origin: Origin) {
+        let (now, plan) = (self.now, self.shared.looped(index));
+        match plan.zip(self.wake_loop(index)) {
+            Some((plan, ends)) => {
+                frames.iter_mut().for_each(|frame| _ = tcp::clamp_mss(frame.frame_mut(), plan.mtu));
+                ends.sender.enqueue(frames, origin, now);
             }
-            Ok(_) => self.consume(frame),
-            Err(reason) => self.discard(frame, port, reason),
+            // The worker that sent these had other routes.
+            None => frames.drain(..).for_each(|frame| self.reroute(frame, 0, origin)),
         }
+    }
+
+    /// If `packet` is for a loop's UDP port, the loop that it belongs to, if any.
+    #[inline]
+    pub(super) fn addressee(&self, packet: &Packet) -> Option<Option<u16>> {
+        let (udp, _) = udp::Header::split(packet.payload)
+            .filter(|_| packet.envelope.protocol == ip::UDP && packet.part == Part::Whole)?;
+        let (index, port) = (&self.shared.loop_index, udp.destination_port.get());
+        let found =
+            Datagram::loop_id(packet).and_then(|id| index.find(packet.envelope.source, port, id));
+        (found.is_some() || index.listens_on(port)).then_some(found)
+    }
+
+    /// Takes packets for the router itself, and the messages of one loop in a row together.
+    pub(super) fn sort_messages(&mut self, frames: &mut Burst<I::Buffer>, from: Ingress) {
+        let (mut run, mut task) = (Burst::new(), None);
+        for frame in frames.drain(..) {
+            let packet = Packet::of_frame(frame.frame()).filter(|_| from.origin == Origin::NO_LOOP);
+            let index = packet.and_then(|packet| self.addressee(&packet)).flatten();
+            let next = index.map(|index| Task::LeaveLoop { index, port: from.port });
+            if let Some(task) =
+                std::mem::replace(&mut task, next).filter(|&task| Some(task) != next)
+            {
+                self.dispatch_all(task, &mut run);
+            }
+            match next {
+                Some(_) => run.push(frame),
+                None => self.terminate(frame, NextHop::Local, from),
+            }
+        }
+        task.into_iter().for_each(|task| self.dispatch_all(task, &mut run));
+    }
+
+    /// Handles messages from a loop's peer, which arrived on `port`.
+    #[inline(never)]
+    pub(super) fn leave_loop(&mut self, frames: &mut Burst<I::Buffer>, index: u16, port: u16) {
+        let Some(plan) = self.shared.looped(index).filter(|_| self.wake_loop(index).is_some())
+        else {
+            return frames
+                .drain(..)
+                .for_each(|frame| self.discard(frame, port, DropReason::UnknownLoop));
+        };
+        self.with_scratch(|pass, unwrapped| {
+            for mut frame in frames.drain(..) {
+                let opened = Packet::of_frame(frame.frame())
+                    .ok_or(DropReason::Malformed)
+                    .and_then(|packet| plan.tunnel.open(&packet));
+                match opened
+                    .and_then(|datagram| pass.on_message(&datagram, plan, index).map(|()| datagram))
+                {
+                    Ok(datagram @ Datagram { message: Message::Data(_), .. }) => {
+                        pass.unwrap(&mut frame, &datagram, index, port);
+                        tcp::clamp_mss(frame.frame_mut(), plan.mtu);
+                        unwrapped.push(frame);
+                    }
+                    Ok(_) => pass.consume(frame),
+                    Err(reason) => pass.discard(frame, port, reason),
+                }
+            }
+            pass.route_all(unwrapped, Ingress { port, origin: Origin::of_loop(index) });
+        });
     }
 
     #[inline]
-    fn on_message(&mut self, datagram: &Datagram, index: u16) -> Result<(), DropReason> {
+    fn on_message(
+        &mut self,
+        datagram: &Datagram,
+        plan: &LoopPlan,
+        index: u16,
+    ) -> Result<(), DropReason> {
         let (now, shared) = (self.now, self.shared);
-        let plan = &shared.loops[usize::from(index)];
-        let ends = self.wake_loop(index).ok_or(DropReason::UnknownLoop)?;
+        let ends = self.own.loops[usize::from(index)].as_mut().ok_or(DropReason::UnknownLoop)?;
+        let can_answer = || shared.routing.lookup(datagram.source.ip()).port().is_some();
         // Only a fresh and authentic message can show where the peer now is.
-        let follow = |peer: &mut Option<Peer>| {
-            if plan.tunnel.key.is_some() && peer.is_none_or(|peer| peer.address != datagram.source)
-            {
-                *peer = Peer::at(datagram.source, &shared.routing).or(*peer);
+        let follow = |peer: &mut Option<SocketAddr>| {
+            if plan.tunnel.key.is_some() && *peer != Some(datagram.source) && can_answer() {
+                *peer = Some(datagram.source);
             }
         };
         match &datagram.message {
@@ -145,42 +174,35 @@ impl<I: Io> Pass<'_, I> {
             Message::Hello(hello) if ends.sender.has_sent(hello) => {
                 Err(DropReason::StaleLoopMessage)
             }
+            Message::Hello(_) if !can_answer() => Err(DropReason::NoRoute),
             Message::Hello(hello) => {
-                let (welcome, asker) =
-                    (ends.receiver.welcome(hello), Peer::at(datagram.source, &shared.routing));
-                self.send_message(plan, welcome, asker.ok_or(DropReason::NoRoute)?);
+                let welcome = ends.receiver.welcome(hello);
+                self.send_message(plan, welcome, datagram.source);
                 Ok(())
             }
         }
     }
 
-    /// Forwards the packet in an accepted data message.
+    /// Turns an accepted data message into a frame that might have arrived on `port`.
     #[inline]
-    fn unwrap(&mut self, mut frame: I::Buffer, datagram: &Datagram, index: u16, port: u16) {
+    fn unwrap(&mut self, frame: &mut I::Buffer, datagram: &Datagram, index: u16, port: u16) {
         let shared = self.shared;
-        datagram.unwrap(&mut frame);
-        let len = frame.frame().len() as u32;
-        let hop = admit(&mut frame).map(|destination| shared.routing.lookup(destination));
-        let exit = match hop {
-            Ok(NextHop::Gateway { port, .. } | NextHop::OnLink { port }) => Some(port.into()),
+        datagram.unwrap(frame, shared.routing.interface(port).mac);
+        let destination = ip::destination(ethernet::payload(frame.frame()));
+        let exit = destination.and_then(|to| match shared.routing.route(to, frame.frame()) {
             // A loop that echoed its own sender's rate could never speed up.
-            Ok(NextHop::Loop(next)) if next != index => Some(shared.exit_of_loop(next.into())),
-            _ => None,
-        };
+            NextHop::Loop(next) => (next != index).then(|| shared.exit_of_loop(next)),
+            hop => hop.port().map(|port| shared.exit_of_port(port)),
+        });
         if let Some(ends) = &mut self.own.loops[usize::from(index)] {
-            ends.receiver.on_packet(len, datagram.is_marked, exit);
+            ends.receiver.on_packet(frame.frame().len() as u32, datagram.is_marked, exit);
             ends.sender.pipeline.steer(frame.frame_mut(), self.now);
-        }
-        tcp::clamp_mss(frame.frame_mut(), shared.loops[usize::from(index)].mtu);
-        match hop {
-            Ok(hop) => self.forward(frame, hop, Ingress { port, origin: Origin::of_loop(index) }),
-            Err(reason) => self.discard(frame, port, reason),
         }
     }
 
     #[inline]
     pub(super) fn run_loops(&mut self) {
-        if self.shared.loops.is_empty() {
+        if self.shared.loop_index.is_empty() {
             return;
         }
         self.publish_capacities();
@@ -193,9 +215,10 @@ impl<I: Io> Pass<'_, I> {
     }
 
     /// Sends what the loop has due, and returns when it has more.
+    #[inline(never)]
     fn serve_loop(&mut self, index: usize) -> Option<Instant> {
         let (now, shared) = (self.now, self.shared);
-        let plan = &shared.loops[index];
+        let plan = shared.loops[index].as_ref()?;
         let ends = self.own.loops[index].as_deref_mut()?;
         ends.sender.refresh(&shared.exits, now);
         let peer = ends.peer?;
@@ -214,15 +237,15 @@ impl<I: Io> Pass<'_, I> {
                 self.send_message(plan, hello, configured);
             }
         }
-        for _ in 0..BURST {
-            let Some((mut frame, header)) = self.own.loops[index].as_mut()?.sender.next_packet(now)
-            else {
-                break;
-            };
-            match plan.tunnel.wrap(&mut frame, header, peer.address) {
-                Some(()) => self.send(frame, peer.hop, Origin::NO_LOOP),
-                None => self.discard(frame, plan.port, DropReason::NoBuffer),
-            }
+        let (mut burst, drops) =
+            (Burst::new(), &mut self.own.ports[usize::from(plan.port)].counters.drops);
+        self.own.loops[index].as_mut()?.sender.send(&mut burst, now, |frame, header| {
+            let is_wrapped = plan.tunnel.wrap(frame, header, peer).is_some();
+            drops.add(DropReason::NoBuffer, usize::from(!is_wrapped));
+            is_wrapped
+        });
+        if !burst.is_empty() {
+            self.send_to_peer(&mut burst, plan, peer, false);
         }
         // A probe reports what was sent before it, so it must not overtake data.
         if let Some(probe) = self.own.loops[index].as_mut()?.sender.next_probe(now) {
@@ -233,33 +256,53 @@ impl<I: Io> Pass<'_, I> {
         Some(ends.sender.rest(now).min(ends.receiver.deadline()))
     }
 
-    fn send_message(&mut self, plan: &LoopPlan, message: impl View, peer: Peer) {
-        if let Some(frame) = self.generate_message(plan, message, peer) {
-            self.send(frame, peer.hop, Origin::NO_LOOP);
-        }
+    fn send_message(&mut self, plan: &LoopPlan, message: impl View, peer: SocketAddr) {
+        let frame = self.generate_message(plan, message, peer);
+        self.send_to_peer(&mut frame.into_iter().collect(), plan, peer, false);
     }
 
     /// A report goes ahead of the port's queue, or the round trip would include that.
-    fn send_report(&mut self, plan: &LoopPlan, report: impl View, peer: Peer) {
-        let Some(mut frame) = self.generate_message(plan, report, peer) else { return };
-        match self.link_address(peer.hop, frame.frame()) {
-            Some((port, mac)) => {
-                self.address(&mut frame, port, mac);
-                self.dispatch(Task::Expedite { port }, frame);
-            }
-            None => self.send(frame, peer.hop, Origin::NO_LOOP),
-        }
+    fn send_report(&mut self, plan: &LoopPlan, report: impl View, peer: SocketAddr) {
+        let frame = self.generate_message(plan, report, peer);
+        self.send_to_peer(&mut frame.into_iter().collect(), plan, peer, true);
     }
 
     fn generate_message<M: View>(
         &mut self,
         plan: &LoopPlan,
         message: M,
-        peer: Peer,
+        peer: SocketAddr,
     ) -> Option<I::Buffer> {
         let tunnel = &plan.tunnel;
         self.generate(plan.port, tunnel.frame_len::<M>(), |frame| {
-            tunnel.emit_frame(message, peer.address, frame)
+            tunnel.emit_frame(message, peer, frame)
         })
+    }
+
+    #[inline(never)]
+    fn send_to_peer(
+        &mut self,
+        frames: &mut Burst<I::Buffer>,
+        plan: &LoopPlan,
+        peer: SocketAddr,
+        is_urgent: bool,
+    ) {
+        let (routing, origin) = (&self.shared.routing, Origin::NO_LOOP);
+        let hop = routing.lookup(peer.ip());
+        match routing.link_address(hop, || Some(peer.ip())) {
+            Some((port, mac)) => {
+                frames.iter_mut().for_each(|frame| self.address(frame, port, mac));
+                match is_urgent {
+                    true => self.dispatch_all(Task::Expedite { port }, frames),
+                    false => self.transmit_all(frames, port, origin),
+                }
+            }
+            None if hop.port().is_some() => {
+                frames.drain(..).for_each(|frame| self.send(frame, hop, origin))
+            }
+            None => frames
+                .drain(..)
+                .for_each(|frame| self.discard(frame, plan.port, DropReason::NoRoute)),
+        }
     }
 }

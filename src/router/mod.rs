@@ -4,11 +4,9 @@
 //! A router with several workers is several [`Router`] values that share their tables. Each
 //! pipeline and each loop has one owner among them, to which the others hand its packets.
 //!
-//! A packet's way: `receive`, then `transit` or `forward`, then `port`.
-//! It may turn off into `local`,
-//! `discovery`, `errors` or `loops`.
+//! A packet's way: `receive`, then `transit` or `forward`, then `port`. It may turn off into
+//! `vlan`, `local`, `twin`, `discovery`, `errors` or `loops`.
 
-mod build;
 mod discovery;
 mod errors;
 mod forward;
@@ -16,32 +14,32 @@ mod handoff;
 mod local;
 mod loop_index;
 mod loops;
+mod planner;
 mod port;
 mod receive;
+mod report;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod transit;
+mod twin;
+mod update;
+mod vlan;
 
-pub(crate) use build::{Placement, buffers_held};
-
-use std::sync::Arc;
+pub(crate) use planner::{Placement, Planner, buffers_held};
+pub(crate) use update::Update;
 
 use self::{
-    errors::ErrorBudget,
-    handoff::{Inbox, Outgoing},
-    loop_index::LoopIndex,
-    loops::{LoopEnds, LoopPlan},
-    port::Port,
+    errors::ErrorBudget, handoff::Outgoing, loops::LoopEnds, port::Port, shared::Shared,
     transit::Caches,
 };
 use crate::{
-    chain::Exit,
     heap::IndexedHeap,
     io::{Buffer, Io},
-    pipeline::{Origin, Tally},
-    route::{Resolver, RoutingTable},
-    stats::{DropReason, Stats},
-    units::{Instant, Rate},
+    pipeline::Origin,
+    route::Resolver,
+    stats::DropReason,
+    units::Instant,
 };
 
 /// The worker that runs ARP and NDP.
@@ -49,38 +47,20 @@ const RESOLVER_WORKER: usize = 0;
 
 /// A router, or one worker's part of it, over buffers of type `B`.
 pub struct Router<B> {
-    shared: Arc<Shared<B>>,
+    shared: Shared<B>,
     own: Own<B>,
-}
-
-/// What all workers read.
-struct Shared<B> {
-    routing: RoutingTable,
-    port_names: Vec<String>,
-    /// For each port, the only worker that sends on it; `None` where every worker does.
-    port_owners: Vec<Option<usize>>,
-    /// For each port, whether its pipeline steers hosts, and so must see what arrives.
-    port_steers: Vec<bool>,
-    loops: Vec<LoopPlan>,
-    loop_index: LoopIndex,
-    /// The ports, then the loops' senders.
-    exits: Vec<Exit>,
-    /// One for each worker.
-    tallies: Vec<Tally>,
-    inboxes: Vec<Inbox<B>>,
-}
-
-impl<B> Shared<B> {
-    fn exit_of_loop(&self, index: usize) -> usize {
-        self.port_names.len() + index
-    }
 }
 
 /// What only one worker touches.
 struct Own<B> {
     worker: usize,
     ports: Vec<Port<B>>,
+    /// The ports whose devices this worker sends on, and the VLANs whose pipelines it owns.
+    devices: Vec<u16>,
+    shaped_vlans: Vec<u16>,
     caches: Box<Caches>,
+    /// Empty lists, for frames that go through `receive` once more.
+    scratch: Vec<Vec<B>>,
     /// `None` for the loops of other workers.
     loops: Vec<Option<Box<LoopEnds<B>>>>,
     loop_timers: IndexedHeap<Instant>,
@@ -146,42 +126,20 @@ impl<B: Buffer> Router<B> {
         inbox.min(ports).min(handoffs).min(resolver).min(loops)
     }
 
-    /// Sets the capacity of `port`. Returns false if this worker has no shaper for it.
-    pub(crate) fn set_rate(&mut self, port: usize, rate: Rate, now: Instant) -> bool {
-        self.own.ports[port].egress().map(|egress| egress.shaper.set_rate(rate, now)).is_some()
-    }
-
-    /// Whether this worker ever transmits on `port`.
+    /// Whether this worker ever transmits on the device of `port`.
     pub(crate) fn sends_on(&self, port: usize) -> bool {
-        self.shared.port_owners[port].is_none_or(|owner| owner == self.own.worker)
-    }
-
-    /// The number of frames that this worker holds.
-    pub(crate) fn queued(&self) -> i64 {
-        let Own { ports, loops, resolver, outgoing, .. } = &self.own;
-        let in_ports: usize = ports.iter().map(Port::queued).sum();
-        let in_loops: usize = loops.iter().flatten().map(|ends| ends.queued()).sum();
-        (in_ports + in_loops + resolver.as_ref().map_or(0, Resolver::held)) as i64
-            + outgoing.balance()
-    }
-
-    /// This worker's counters.
-    pub(crate) fn stats(&self, now: Instant) -> Stats {
-        let ports = self.shared.port_names.iter().zip(&self.own.ports);
-        let loops = self.shared.loops.iter().zip(&self.own.loops);
-        Stats {
-            ports: ports.map(|(name, port)| (name.clone(), port.stats())).collect(),
-            loops: loops
-                .filter_map(|(plan, ends)| Some((plan.name.clone(), ends.as_ref()?.stats(now))))
-                .collect(),
-            generated: self.own.generated,
-            consumed: self.own.consumed,
-            queued: self.queued(),
-        }
+        self.own.devices.contains(&(port as u16))
     }
 }
 
 impl<I: Io> Pass<'_, I> {
+    /// Lends `work` an empty list with room for a burst, which it must leave empty.
+    fn with_scratch(&mut self, work: impl FnOnce(&mut Self, &mut Vec<I::Buffer>)) {
+        let mut list = self.own.scratch.pop().unwrap_or_default();
+        work(self, &mut list);
+        self.own.scratch.push(list);
+    }
+
     /// Drops `frame`, and counts it on `port`.
     #[cold]
     fn discard(&mut self, frame: I::Buffer, port: u16, reason: DropReason) {

@@ -2,14 +2,13 @@
 
 use std::collections::VecDeque;
 
-use super::Pass;
+use super::{Pass, handoff::Task};
 use crate::{
-    io::{BURST, Buffer, Io},
+    io::{BURST, Buffer, Burst, Io},
     pipeline::{Origin, Pipeline},
     queue::{Emulator, Shaper},
     stats::{DropReason, Drops, PortStats},
     units::{Duration, Instant, Rate},
-    wire::flow::Flow,
 };
 
 /// The frames that can wait for the device on a port without a pipeline.
@@ -44,31 +43,32 @@ impl<B: Buffer> Egress<B> {
         Self { shaper, pipeline, urgent: VecDeque::with_capacity(URGENT_LIMIT), emulator }
     }
 
-    /// Moves up to a burst into the empty `outbox`, and returns when there will be more.
+    /// Fills the empty `burst` with what is due. Returns its bytes, and when there will be more.
     #[inline]
-    fn release(&mut self, outbox: &mut Vec<B>, drops: &mut Drops, now: Instant) -> Instant {
+    fn release(&mut self, burst: &mut Burst<B>, drops: &mut Drops, now: Instant) -> (u64, Instant) {
         self.shaper.advance(now);
         self.pipeline.set_capacity(self.shaper.capacity());
-        for _ in 0..BURST {
-            if !self.shaper.is_open() {
-                break;
-            }
-            let Some(frame) = self.urgent.pop_front().or_else(|| self.pipeline.dequeue(now)) else {
-                break;
-            };
-            self.shaper.charge(frame.frame().len());
-            match &mut self.emulator {
-                None => outbox.push(frame),
-                Some(emulator) => {
-                    emulator.push(frame, now).unwrap_or_else(|reason| drops.count(reason))
-                }
-            }
+        let (mut budget, mut released) = (self.shaper.budget(), 0);
+        while budget.is_open()
+            && !burst.is_full()
+            && let Some(frame) = self.urgent.pop_front()
+        {
+            budget.charge(frame.frame().len() as u32);
+            released += frame.frame().len() as u64;
+            burst.push(frame);
         }
+        if !self.pipeline.is_empty() {
+            released += self.pipeline.dequeue(burst, &mut budget, now);
+        }
+        self.shaper.settle(budget);
         let due = self.shaper.rest(!self.pipeline.is_empty() || !self.urgent.is_empty());
-        self.emulator.as_mut().map_or(due, |emulator| {
-            outbox.extend(std::iter::from_fn(|| emulator.pop(now)).take(BURST));
-            due.min(emulator.deadline())
-        })
+
+        let Some(emulator) = &mut self.emulator else { return (released, due) };
+        for frame in burst.drain(..) {
+            emulator.push(frame, now).unwrap_or_else(|reason| drops.count(reason));
+        }
+        burst.extend(std::iter::from_fn(|| emulator.pop(now)).take(BURST));
+        (bytes(burst), due.min(emulator.deadline()))
     }
 }
 
@@ -85,6 +85,10 @@ impl<B: Buffer> Port<B> {
 
     pub fn egress(&mut self) -> Option<&mut Egress<B>> {
         self.egress.as_deref_mut()
+    }
+
+    pub fn pipeline(&self) -> Option<&Pipeline<B>> {
+        self.egress.as_ref().map(|egress| &egress.pipeline)
     }
 
     /// Takes a frame for a port that has no pipeline.
@@ -114,18 +118,15 @@ impl<B: Buffer> Port<B> {
     }
 
     #[inline(never)]
-    pub fn push(&mut self, frame: B, origin: Origin, now: Instant) {
+    pub fn push(&mut self, frames: &mut Burst<B>, origin: Origin, now: Instant) {
         match self.egress() {
-            Some(egress) => {
-                let flow = Flow::of_frame(frame.frame());
-                egress.pipeline.enqueue(frame, &flow, origin, now);
-            }
-            None => self.push_direct(frame),
+            Some(egress) => egress.pipeline.enqueue(frames, origin, now, |_| ()),
+            None => frames.drain(..).for_each(|frame| self.push_direct(frame)),
         }
     }
 
     /// Takes a frame that must not wait behind the traffic that it steers.
-    pub fn push_urgent(&mut self, frame: B) {
+    fn push_urgent(&mut self, frame: B) {
         match self.egress() {
             Some(egress) if egress.urgent.len() < URGENT_LIMIT => egress.urgent.push_back(frame),
             Some(_) => self.counters.drops.count(DropReason::QueueFull),
@@ -139,8 +140,10 @@ impl<B: Buffer> Port<B> {
         // While the device is full, packets stay in the pipeline, where its markers see them.
         let due = match &mut self.egress {
             Some(egress) if self.outbox.is_empty() => {
-                let due = egress.release(&mut self.outbox, &mut self.counters.drops, now);
-                self.outbox_bytes = bytes(&self.outbox);
+                let mut burst = Burst::new();
+                let (bytes, due) = egress.release(&mut burst, &mut self.counters.drops, now);
+                self.outbox.extend(burst.drain(..));
+                self.outbox_bytes = bytes;
                 due
             }
             Some(_) => now,
@@ -192,7 +195,7 @@ fn bytes(frames: &[impl Buffer]) -> u64 {
 impl<I: Io> Pass<'_, I> {
     /// Tells the loops what this worker's ports can carry now.
     pub(super) fn publish_capacities(&mut self) {
-        for (port, exit) in self.own.ports.iter_mut().zip(&self.shared.exits) {
+        for (port, exit) in self.own.ports.iter_mut().zip(&*self.shared.exits) {
             if let Some(egress) = port.egress() {
                 egress.shaper.advance(self.now);
                 exit.publish(egress.shaper.capacity(), 0);
@@ -200,9 +203,41 @@ impl<I: Io> Pass<'_, I> {
         }
     }
 
+    /// Sends `frame` ahead of the queue of `port`, on the worker that may.
+    pub(super) fn expedite(&mut self, frame: I::Buffer, port: u16) {
+        match self.shared.port(port).through() {
+            None => self.own.ports[usize::from(port)].push_urgent(frame),
+            Some(trunk) => {
+                if let Some(frame) = self.tag(frame, port, trunk.tags) {
+                    self.dispatch(Task::Expedite { port: trunk.port }, frame);
+                }
+            }
+        }
+    }
+
     #[inline]
     pub(super) fn run_ports(&mut self) -> Instant {
-        let ports = self.own.ports.iter_mut().enumerate();
-        ports.fold(Instant::NEVER, |due, (index, port)| due.min(port.run(index, self.io, self.now)))
+        let vlans =
+            (0..self.own.shaped_vlans.len()).map(|at| self.run_vlan(self.own.shaped_vlans[at]));
+        let mut due = vlans.flatten().min().unwrap_or(Instant::NEVER);
+        for port in self.own.devices.iter().map(|&port| usize::from(port)) {
+            due = due.min(self.own.ports[port].run(port, self.io, self.now));
+        }
+        due
+    }
+
+    /// Passes what a VLAN's pipeline releases to its trunk, and returns when to come back.
+    #[inline(never)]
+    fn run_vlan(&mut self, port: u16) -> Option<Instant> {
+        let (trunk, mut burst) = (self.shared.port(port).trunk?, Burst::new());
+        if self.own.ports[usize::from(trunk.port)].outbox.len() + BURST > OUTBOX_LIMIT {
+            return Some(self.now + RETRY);
+        }
+        let Port { egress, counters, .. } = &mut self.own.ports[usize::from(port)];
+        let (_, due) = egress.as_mut()?.release(&mut burst, &mut counters.drops, self.now);
+        if !burst.is_empty() {
+            self.enter_trunk(&mut burst, port, trunk, Origin::NO_LOOP);
+        }
+        Some(due)
     }
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::{Ingress, Pass, handoff::Task};
 use crate::{
-    io::{Buffer, Io},
+    io::{Buffer, Burst, Io},
     pipeline::Origin,
     stats::DropReason,
     wire::{View, ethernet, ip::Packet, ipv4, ipv6, ndp},
@@ -31,49 +31,60 @@ pub(super) fn admit(frame: &mut impl Buffer) -> Result<IpAddr, DropReason> {
 impl<I: Io> Pass<'_, I> {
     #[inline(never)]
     pub(super) fn receive(&mut self, port: usize, frames: &mut Vec<I::Buffer>) {
-        let from = Ingress { port: port as u16, origin: Origin::NO_LOOP };
-        self.own.ports[port].counters.rx_packets += frames.len() as u64;
-        if self.shared.port_steers[port] && !self.steer_all(port, frames) {
-            return;
-        }
+        let (plan, count) = (&self.shared.ports[port], frames.len());
+        let bytes = match plan.twin_of {
+            Some(port) => self.leave_twin(frames, port),
+            None if plan.steers => self.steer_and_route(frames, port as u16),
+            None => self.route_all(frames, Ingress { port: port as u16, origin: Origin::NO_LOOP }),
+        };
+        let counters = &mut self.own.ports[port].counters;
+        counters.rx_packets += count as u64;
+        counters.rx_bytes += bytes as u64;
+    }
+
+    /// Sends all `frames` on their way, and returns their bytes.
+    #[inline]
+    pub(super) fn route_all(&mut self, frames: &mut Vec<I::Buffer>, from: Ingress) -> usize {
+        let mut bytes = 0;
         while let Some(first) = frames.first() {
             self.own.caches.refresh(&self.shared.routing);
             let first_len = first.frame().len();
-            let ethertype =
-                ethernet::Header::split(first.frame()).map(|(link, _)| link.ethertype.get());
-            let (count, mut bytes) = match ethertype {
+            let taken = match ethernet::Header::split(first.frame())
+                .map(|(link, _)| link.ethertype.get())
+            {
                 Some(ethernet::IPV4) => self.transit::<4, ipv4::Header>(frames, from),
                 Some(ethernet::IPV6) => self.transit::<16, ipv6::Header>(frames, from),
-                _ => (0, 0),
+                Some(ethernet::VLAN | ethernet::SERVICE_VLAN) => {
+                    self.leave_trunk(frames, from.port)
+                }
+                _ => None,
             };
-            if count == 0 {
-                bytes = first_len;
+            bytes += taken.unwrap_or_else(|| {
                 self.receive_one(frames.remove(0), from);
-            }
-            self.own.ports[port].counters.rx_bytes += bytes as u64;
+                first_len
+            });
         }
+        bytes
     }
 
-    /// Lets the port's pipeline see `frames`. Returns false if they went to its owner for that.
-    fn steer_all(&mut self, port: usize, frames: &mut Vec<I::Buffer>) -> bool {
-        if let Some(egress) = self.own.ports[port].egress() {
-            frames.iter_mut().for_each(|frame| egress.pipeline.steer(frame.frame_mut(), self.now));
-            return true;
-        }
-        for frame in frames.drain(..) {
-            self.own.ports[port].counters.rx_bytes += frame.frame().len() as u64;
-            self.dispatch(Task::Steer { port: port as u16 }, frame);
-        }
-        false
-    }
-
-    /// Takes a frame that another worker received on `port`.
+    /// Lets the port's pipeline see `frames` first, on the worker that owns it.
     #[inline(never)]
-    pub(super) fn steer(&mut self, mut frame: I::Buffer, port: u16) {
+    fn steer_and_route(&mut self, frames: &mut Vec<I::Buffer>, port: u16) -> usize {
         if let Some(egress) = self.own.ports[usize::from(port)].egress() {
-            egress.pipeline.steer(frame.frame_mut(), self.now);
+            frames.iter_mut().for_each(|frame| egress.pipeline.steer(frame.frame_mut(), self.now));
+            return self.route_all(frames, Ingress { port, origin: Origin::NO_LOOP });
         }
-        self.receive_one(frame, Ingress { port, origin: Origin::NO_LOOP });
+        let bytes = frames.iter().map(|frame| frame.frame().len()).sum();
+        frames.drain(..).for_each(|frame| self.dispatch(Task::Steer { port }, frame));
+        bytes
+    }
+
+    /// Takes frames that another worker received on `port`.
+    pub(super) fn steer(&mut self, frames: &mut Burst<I::Buffer>, port: u16) {
+        self.with_scratch(|pass, list| {
+            list.extend(frames.drain(..));
+            pass.steer_and_route(list, port);
+        });
     }
 
     #[inline(never)]
@@ -90,10 +101,13 @@ impl<I: Io> Pass<'_, I> {
             Packet::of_frame(frame.frame()).is_some_and(|packet| ndp::is_ndp(&packet))
         };
         match admit(&mut frame) {
-            Ok(destination) if is_unicast => self.forward(frame, routing.lookup(destination), from),
+            Ok(destination) if is_unicast => {
+                let hop = routing.route(destination, frame.frame());
+                self.forward(frame, hop, from);
+            }
             Ok(IpAddr::V6(_)) if is_ndp(&frame) => self.dispatch(Task::Discover { port }, frame),
             // A link-layer multicast is never forwarded (RFC 1812, section 5.3.4).
-            Ok(_) => self.discard(frame, port, DropReason::LinkScope),
+            Ok(_) => self.keep_on_link(frame, port),
             Err(_) if link.ethertype == ethernet::ARP => {
                 self.dispatch(Task::Discover { port }, frame)
             }

@@ -3,14 +3,14 @@
 //! It does nothing that `forward` would not do. Whatever is unusual in any way is left untouched
 //! and goes there.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, vec::Drain};
 
 use arrayvec::ArrayVec;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::{Ingress, Pass};
+use super::{Ingress, Pass, Shared, handoff::Task};
 use crate::{
-    io::{BURST, Buffer, Io},
+    io::{BURST, Buffer, Burst, Io},
     route::{HopId, NextHop, RoutingTable},
     wire::{
         View,
@@ -19,14 +19,14 @@ use crate::{
     },
 };
 
-const CACHE_LEN: usize = 256;
+const CACHE_LEN: usize = 512;
 
 /// What differs between the IP versions, whose addresses have `N` bytes.
 pub(super) trait Version<const N: usize>: View + Unaligned {
     const ETHERTYPE: u16;
 
     /// Whether the header is sound, has no options, and lets its packet be forwarded.
-    fn is_ordinary(&self) -> bool;
+    fn is_ordinary(&self, routing: &RoutingTable) -> bool;
     fn packet_len(&self) -> usize;
     fn destination(&self) -> [u8; N];
     fn age(&mut self);
@@ -38,8 +38,11 @@ impl Version<4> for ipv4::Header {
     const ETHERTYPE: u16 = ethernet::IPV4;
 
     #[inline(always)]
-    fn is_ordinary(&self) -> bool {
-        self.is_plain_and_sound() && self.ttl > 1 && self.has_routable_source()
+    fn is_ordinary(&self, routing: &RoutingTable) -> bool {
+        self.is_plain_and_sound()
+            && self.ttl > 1
+            && self.has_routable_source()
+            && !routing.may_own(self.source)
     }
 
     #[inline(always)]
@@ -72,7 +75,7 @@ impl Version<16> for ipv6::Header {
     const ETHERTYPE: u16 = ethernet::IPV6;
 
     #[inline(always)]
-    fn is_ordinary(&self) -> bool {
+    fn is_ordinary(&self, _: &RoutingTable) -> bool {
         self.version() == 6 && self.hop_limit > 1 && self.has_routable_source()
     }
 
@@ -102,6 +105,17 @@ impl Version<16> for ipv6::Header {
     }
 }
 
+/// Where the fast path leaves a packet.
+#[derive(Clone, Copy, PartialEq)]
+enum Way {
+    Port(u16),
+    Loop(u16),
+    /// Untouched, since it is for the router itself.
+    Local,
+    /// Untouched, for the general path.
+    Detour,
+}
+
 /// All that forwarding needs to know of a next hop.
 #[derive(Clone, Copy)]
 #[repr(align(32))]
@@ -111,8 +125,8 @@ struct Shortcut<const N: usize> {
     host: [u8; N],
     /// Destination and source.
     macs: [Mac; 2],
-    port: u16,
-    /// Zero for a hop that the fast path does not serve.
+    way: Way,
+    /// Zero for a way on which packets stay untouched.
     max_frame: u16,
 }
 
@@ -128,8 +142,13 @@ impl<const N: usize> Shortcut<N> {
 pub(super) struct Cache<const N: usize>([Shortcut<N>; CACHE_LEN]);
 
 impl<const N: usize> Cache<N> {
-    const UNSERVED: Shortcut<N> =
-        Shortcut { hop: HopId::MAX, host: [0; N], macs: [Mac::ZERO; 2], port: 0, max_frame: 0 };
+    const UNSERVED: Shortcut<N> = Shortcut {
+        hop: HopId::MAX,
+        host: [0; N],
+        macs: [Mac::ZERO; 2],
+        way: Way::Detour,
+        max_frame: 0,
+    };
     const EMPTY: Self = Self([Self::UNSERVED; CACHE_LEN]);
 }
 
@@ -138,31 +157,41 @@ where
     IpAddr: From<[u8; N]>,
 {
     #[inline(always)]
-    fn get(
+    fn get<B>(
         &mut self,
-        routing: &RoutingTable,
+        shared: &Shared<B>,
         hop: HopId,
         destination: impl FnOnce() -> [u8; N],
     ) -> &Shortcut<N> {
-        let host = if routing.is_on_link(hop) { destination() } else { [0; N] };
-        let entry = &mut self.0[(hop as usize + usize::from(host[N - 1])) % CACHE_LEN];
+        let host = if shared.routing.is_on_link(hop) { destination() } else { [0; N] };
+        let ending = u16::from_be_bytes([host[N - 2], host[N - 1]]);
+        let entry = &mut self.0[(hop as usize + usize::from(ending)) % CACHE_LEN];
         if entry.hop != hop || entry.host != host {
-            *entry = Self::look_up(routing, hop, host);
+            *entry = Self::look_up(shared, hop, host);
         }
         entry
     }
 
     #[inline(never)]
-    fn look_up(routing: &RoutingTable, hop: HopId, host: [u8; N]) -> Shortcut<N> {
-        let unserved = Shortcut { hop, host, ..Self::UNSERVED };
-        routing.link_address(routing.hop(hop), || Some(host.into())).map_or(
-            unserved,
-            |(port, mac)| {
+    fn look_up<B>(shared: &Shared<B>, id: HopId, host: [u8; N]) -> Shortcut<N> {
+        let (routing, unserved) = (&shared.routing, Shortcut { hop: id, host, ..Self::UNSERVED });
+        let served = |way, macs, mtu| Shortcut {
+            macs,
+            way,
+            max_frame: mtu + ethernet::HEADER_LEN as u16,
+            ..unserved
+        };
+        match routing.hop(id) {
+            NextHop::Local => Some(Shortcut { way: Way::Local, ..unserved }),
+            NextHop::Loop(index) => {
+                shared.looped(index).map(|plan| served(Way::Loop(index), unserved.macs, plan.mtu))
+            }
+            hop => routing.link_address(hop, || Some(host.into())).map(|(port, mac)| {
                 let interface = routing.interface(port);
-                let max_frame = interface.mtu + ethernet::HEADER_LEN as u16;
-                Shortcut { macs: [mac, interface.mac], port, max_frame, ..unserved }
-            },
-        )
+                served(Way::Port(port), [mac, interface.mac], interface.mtu)
+            }),
+        }
+        .unwrap_or(unserved)
     }
 }
 
@@ -181,8 +210,15 @@ impl Caches {
     pub fn refresh(&mut self, routing: &RoutingTable) {
         let version = routing.neighbors.version();
         if version != self.version {
-            *self = Self { version, ..Self::EMPTY };
+            self.clear();
+            self.version = version;
         }
+    }
+
+    #[cold]
+    pub fn clear(&mut self) {
+        self.v4.0.iter_mut().for_each(|entry| entry.hop = HopId::MAX);
+        self.v6.0.iter_mut().for_each(|entry| entry.hop = HopId::MAX);
     }
 }
 
@@ -208,14 +244,16 @@ struct Run<'a, H, const N: usize> {
 impl<'a, H: Version<N>, const N: usize> Run<'a, H, N> {
     /// Takes frames for `mac` until one is not ordinary.
     #[inline(always)]
-    fn check(frames: &'a mut [impl Buffer], mac: Mac) -> Self {
+    fn check(frames: &'a mut [impl Buffer], mac: Mac, routing: &RoutingTable) -> Self {
         let (mut headers, mut destinations) = (ArrayVec::new(), [[0; N]; BURST]);
         let (mut bytes, mut longest, mut is_padded) = (0, 0, false);
         for (frame, destination) in frames.iter_mut().zip(&mut destinations) {
             let frame = frame.frame_mut();
             let len = frame.len();
             let Some((own, _)) = Headers::<H>::split_mut(frame) else { break };
-            if !own.link.is_for(mac) || own.link.ethertype != H::ETHERTYPE || !own.ip.is_ordinary()
+            if !own.link.is_for(mac)
+                || own.link.ethertype != H::ETHERTYPE
+                || !own.ip.is_ordinary(routing)
             {
                 break;
             }
@@ -234,49 +272,55 @@ impl<'a, H: Version<N>, const N: usize> Run<'a, H, N> {
     }
 }
 
-/// In place of a port: the packet is untouched, and takes the general path.
-const DETOUR: u16 = u16::MAX;
-
 impl<I: Io> Pass<'_, I> {
     /// Forwards the ordinary packets with header `H` at the front of `frames`, up to a burst.
-    /// Returns how many it took, and their bytes.
+    /// Returns their bytes, if there were any.
     #[inline(never)]
     pub(super) fn transit<const N: usize, H: Version<N>>(
         &mut self,
         frames: &mut Vec<I::Buffer>,
         from: Ingress,
-    ) -> (usize, usize)
+    ) -> Option<usize>
     where
         IpAddr: From<[u8; N]>,
     {
-        let routing = &self.shared.routing;
-        let mut run = Run::<H, N>::check(frames, routing.interface(from.port).mac);
+        let (shared, routing) = (self.shared, &*self.shared.routing);
+        let mut run = Run::<H, N>::check(frames, routing.interface(from.port).mac, routing);
         let (count, received, is_padded) = (run.headers.len(), run.bytes, run.is_padded);
         if count == 0 {
-            return (0, 0);
+            return None;
         }
         let mut hops = [0; BURST];
         H::lookup_bulk(routing, &run.destinations[..count], &mut hops);
+        if routing.has_groups() {
+            // Choosing a path reads beyond the headers.
+            drop(run);
+            hops.iter_mut()
+                .zip(&frames[..count])
+                .for_each(|(hop, frame)| *hop = routing.path(*hop, frame.frame()));
+            run = Run::check(frames, routing.interface(from.port).mac, routing);
+        }
 
         // Most bursts go to one gateway, and then need one decision.
         let cache = H::cache(&mut self.own.caches);
-        let first = *cache.get(routing, hops[0], || run.destinations[0]);
+        let first = *cache.get(shared, hops[0], || run.destinations[0]);
         let is_uniform = hops[..count].iter().fold(0, |others, hop| others | (hop ^ hops[0])) == 0
             && (!routing.is_on_link(hops[0])
                 || run.destinations[..count].iter().all(|&to| to == first.host))
             && run.longest <= first.max_frame.into();
-        let mut ports = [first.port; BURST];
+        let (mut ways, mut is_one_way) = ([first.way; BURST], true);
         if is_uniform {
             run.headers.iter_mut().for_each(|headers| first.apply(headers));
         } else {
-            for ((headers, &hop), port) in run.headers.iter_mut().zip(&hops).zip(&mut ports) {
-                let shortcut = cache.get(routing, hop, || headers.ip.destination());
-                let fits =
-                    ethernet::HEADER_LEN + headers.ip.packet_len() <= shortcut.max_frame.into();
-                *port = if fits { shortcut.port } else { DETOUR };
-                if fits {
+            for ((headers, &hop), way) in run.headers.iter_mut().zip(&hops).zip(&mut ways) {
+                let shortcut = cache.get(shared, hop, || headers.ip.destination());
+                *way = shortcut.way;
+                if ethernet::HEADER_LEN + headers.ip.packet_len() <= shortcut.max_frame.into() {
                     shortcut.apply(headers);
+                } else if *way != Way::Local {
+                    *way = Way::Detour;
                 }
+                is_one_way &= *way == first.way;
             }
         }
         drop(run);
@@ -286,27 +330,58 @@ impl<I: Io> Pass<'_, I> {
         } else {
             received
         };
-        let port = usize::from(ports[0]);
-        let is_one_port = is_uniform
-            || ports[..count].iter().fold(0, |others, port| others | (port ^ ports[0])) == 0;
-        if is_one_port
-            && self.shared.port_owners.get(port) == Some(&None)
-            && self.own.ports[port].push_all_direct(frames, count, kept)
-        {
-            return (count, received);
+        match first.way {
+            Way::Port(port)
+                if is_one_way
+                    && shared.port(port).is_direct()
+                    && self.own.ports[usize::from(port)].push_all_direct(frames, count, kept) => {}
+            way if is_one_way => {
+                self.follow(way, &mut frames.drain(..count).collect(), &hops, from)
+            }
+            _ => self.part_ways(frames.drain(..count), &ways, &hops, from),
         }
-        for ((frame, port), hop) in frames.drain(..count).zip(ports).zip(hops) {
-            match port {
-                DETOUR => self.detour(frame, routing.hop(hop), from),
-                port => self.transmit(frame, port, from.origin),
+        Some(received)
+    }
+
+    /// Takes each of `frames` its own way, and those that go the same way in a row together.
+    #[inline(never)]
+    fn part_ways(
+        &mut self,
+        frames: Drain<I::Buffer>,
+        ways: &[Way; BURST],
+        hops: &[HopId; BURST],
+        from: Ingress,
+    ) {
+        let (mut run, last) = (Burst::new(), frames.len() - 1);
+        for ((at, frame), &way) in frames.enumerate().zip(ways) {
+            if let Way::Port(port) = way
+                && self.shared.port(port).is_direct()
+            {
+                self.own.ports[usize::from(port)].push_direct(frame);
+                continue;
+            }
+            run.push(frame);
+            if at == last || ways[at + 1] != way {
+                let hops = &hops[at + 1 - run.len()..];
+                self.follow(way, &mut run, hops, from);
             }
         }
-        (count, received)
     }
 
     #[inline(never)]
-    fn detour(&mut self, frame: I::Buffer, hop: NextHop, from: Ingress) {
-        self.forward(frame, hop, from);
+    fn follow(&mut self, way: Way, frames: &mut Burst<I::Buffer>, hops: &[HopId], from: Ingress) {
+        match way {
+            Way::Port(port) => self.transmit_all(frames, port, from.origin),
+            Way::Loop(index) => {
+                self.dispatch_all(Task::EnterLoop { index, origin: from.origin }, frames)
+            }
+            Way::Local => self.sort_messages(frames, from),
+            Way::Detour => {
+                for (frame, &hop) in frames.drain(..).zip(hops) {
+                    self.forward(frame, self.shared.routing.hop(hop), from);
+                }
+            }
+        }
     }
 }
 

@@ -2,7 +2,8 @@
 
 use std::{
     fs,
-    io::{BufRead, BufReader, Read, Write},
+    io::{self, BufRead, BufReader, Read, Write},
+    net::IpAddr,
     os::unix::net::{UnixListener, UnixStream},
     path::{Path, PathBuf},
     sync::Arc,
@@ -13,12 +14,13 @@ use std::{
 use anyhow::{Context, Error, Result, ensure};
 use rustix::{fs::Mode, process::umask};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use serde_json::Value;
 
 use crate::socket_file;
 
 const REQUEST_LIMIT: u64 = 4096;
 const CLIENT_LIMIT: usize = 256;
+/// The most routes or flows in one answer.
+pub(crate) const PAGE_ROWS: usize = 16_384;
 /// How long either side waits for the other.
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -26,7 +28,37 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 #[serde(tag = "command", rename_all = "snake_case")]
 pub(crate) enum Request {
     Stats,
-    SetRate { port: String, bps: u64 },
+    SetRate {
+        port: String,
+        bps: u64,
+    },
+    Reload,
+    Flows,
+    Neighbors,
+    /// A page of the routes, or of those that cover `address`.
+    Routes {
+        address: Option<IpAddr>,
+        skip: usize,
+    },
+    /// After its answer come [`Record`](super::Record)s, until the client leaves.
+    Capture {
+        port: String,
+        snap_len: u16,
+    },
+}
+
+type Streamer = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()>>;
+
+pub(super) enum Reply {
+    Line(String),
+    /// An empty answer, and then whatever this writes.
+    Stream(Streamer),
+}
+
+impl Reply {
+    pub fn of(value: &impl Serialize) -> Result<Self> {
+        Ok(Self::Line(serde_json::to_string(&Response::Ok(value))?))
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -38,15 +70,25 @@ enum Response<T> {
 
 /// Asks the router that listens at `path`.
 pub(crate) fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
+    open(path, request).map(|(answer, _)| answer)
+}
+
+/// The same, with the connection for what follows the answer.
+pub(crate) fn open<T: DeserializeOwned>(
+    path: &Path,
+    request: &Request,
+) -> Result<(T, impl Read + use<T>)> {
     let mut stream = UnixStream::connect(path).with_context(|| {
         format!("no router answers at {}; name its control_socket with --socket", path.display())
     })?;
-    stream.set_read_timeout(Some(2 * PATIENCE))?;
+    // A reload may have millions of routes to read.
+    let times = if matches!(request, Request::Reload) { 24 } else { 2 };
+    stream.set_read_timeout(Some(times * PATIENCE))?;
     stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
-    let mut answer = String::new();
-    BufReader::new(stream).read_line(&mut answer).context("the router did not answer")?;
+    let (mut stream, mut answer) = (BufReader::new(stream), String::new());
+    stream.read_line(&mut answer).context("the router did not answer")?;
     match serde_json::from_str(&answer).context("the router's answer is not understood")? {
-        Response::Ok(value) => Ok(value),
+        Response::Ok(value) => Ok((value, stream)),
         Response::Error(cause) => Err(Error::msg(cause)),
     }
 }
@@ -76,7 +118,7 @@ impl Server {
     /// Answers requests from now on. Each client has a thread, so a slow one holds up nobody.
     pub fn serve(
         &self,
-        answer: impl Fn(Request) -> Result<Value> + Send + Sync + 'static,
+        answer: impl Fn(Request) -> Result<Reply> + Send + Sync + 'static,
     ) -> Result<()> {
         let (listener, answer) = (self.listener.try_clone()?, Arc::new(answer));
         thread::Builder::new().name("control".into()).spawn(move || {
@@ -125,13 +167,22 @@ fn read_request(client: &UnixStream) -> Result<Request> {
     serde_json::from_str(&line).context("the request is not understood")
 }
 
-fn respond(mut client: &UnixStream, result: Result<Value>) {
-    let response = result.map_or_else(|error| Response::Error(format!("{error:#}")), Response::Ok);
-    let mut send = || -> Result<()> {
+fn respond(mut client: &UnixStream, result: Result<Reply>) {
+    let send = || -> Result<()> {
+        let (line, stream) = match result {
+            Ok(Reply::Line(line)) => (line, None),
+            Ok(Reply::Stream(stream)) => (serde_json::to_string(&Response::Ok(()))?, Some(stream)),
+            Err(error) => {
+                (serde_json::to_string(&Response::<()>::Error(format!("{error:#}")))?, None)
+            }
+        };
         client.set_write_timeout(Some(PATIENCE))?;
-        Ok(client.write_all((serde_json::to_string(&response)? + "\n").as_bytes())?)
+        client.write_all((line + "\n").as_bytes())?;
+        // A reader of a stream may pause, as a pager does.
+        client.set_write_timeout(None)?;
+        Ok(stream.map_or(Ok(()), |stream| stream(&mut client))?)
     };
     if let Err(error) = send() {
-        log::debug!("a control client left before its answer: {error}");
+        log::debug!("a control client left: {error}");
     }
 }

@@ -1,68 +1,182 @@
-//! `lotka run`: open the devices, start the workers, answer requests, and stop on a signal.
+//! `lotka run`: open the devices, start the workers, and watch over them until a signal.
 
 use std::{
-    sync::{Arc, Mutex, OnceLock, PoisonError},
-    thread::{self, JoinHandle, Thread},
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    thread,
+    time::{Duration, Instant},
 };
 
-use anyhow::{Context, Error, Result, anyhow, ensure};
-use core_affinity::CoreId;
-use crossbeam::channel::{self, Sender};
-use serde_json::Value;
+use anyhow::Result;
 use signal_hook::{
-    consts::{SIGINT, SIGTERM},
-    iterator::{Handle, Signals},
+    consts::{SIGHUP, SIGINT, SIGTERM},
+    iterator::Signals,
 };
 
 use super::{
-    control::{PATIENCE, Request, Server},
-    worker::{Command, Devices, Worker},
+    control::{PATIENCE, Server},
+    crew::{self, Crew, Threads},
 };
 use crate::{
     config::{self, Config},
     dpdk::{self, Device, Mbuf, Pool},
-    router::{Placement, Router, buffers_held},
-    stats::Stats,
-    units::{Instant, Rate},
+    router::{Placement, Planner, buffers_held},
+    wire::ethernet::Mac,
 };
 
-/// Runs a router until SIGINT or SIGTERM, or until a worker fails.
-pub(crate) fn run(config: Config) -> Result<()> {
-    let cores = cores(&config)?;
-    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+/// How often signals, workers and links are looked at.
+const TICK: Duration = Duration::from_millis(20);
+/// How often the workers must answer, and how many such times in a row one may fail to.
+const ROLL_CALL: Duration = Duration::from_secs(1);
+const MISSES: u32 = 5;
+
+/// What the threads beside the workers share.
+pub(super) struct Daemon {
+    /// The config file, for reloads.
+    pub path: PathBuf,
+    pub crew: Crew,
+    pub pool: Pool,
+    /// The most buffers that the pool lets the router hold.
+    pub buffer_limit: usize,
+    /// Whoever changes the router holds this until the workers have taken the change.
+    planner: Mutex<Planner<Mbuf>>,
+    /// The ports, which no reload changes, and their devices. A VLAN has none.
+    pub ports: Vec<config::Port>,
+    devices: Mutex<Vec<Option<Device>>>,
+}
+
+/// Runs the router that `path` describes until SIGINT or SIGTERM, or until a worker fails.
+pub(crate) fn run(path: &Path, config: Config) -> Result<()> {
+    let cores = crew::cores(&config.runtime)?;
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     let server = Server::bind(&config.runtime.control_socket)?;
-    let requests: Vec<_> = config.ports.iter().map(request).collect();
-    let held = buffers_held(&config, cores.len());
-    let (pool, mut devices) =
-        dpdk::open_all(&requests, cores.len(), held, config.runtime.hugepages)?;
-    for (port, device) in config.ports.iter().zip(&devices) {
-        log::info!(
-            "{}: {}, MAC {}, receive queues: {}",
-            port.name,
-            port.device,
-            device.mac,
-            device.rx.len()
-        );
+    let (daemon, threads) = Daemon::start(std::path::absolute(path)?, config, &cores)?;
+    let daemon = Arc::new(daemon);
+
+    let outcome = daemon.crew.roll_call(6 * PATIENCE).and_then(|()| {
+        daemon.announce()?;
+        let served = Arc::clone(&daemon);
+        server.serve(move |request| served.answer(request))?;
+        eprintln!("lotka is ready, on cores {cores:?}");
+        supervise(&daemon, &threads, &mut signals)
+    });
+    // A worker that is stuck cannot be waited for. One that has ended tells why.
+    if outcome.is_err() && !threads.has_one_ended() {
+        return outcome;
+    }
+    daemon.crew.dismiss();
+    let ends = threads.join();
+    daemon.devices().clear();
+    ends.and(outcome)
+}
+
+/// Returns when the router is to stop.
+fn supervise(daemon: &Arc<Daemon>, threads: &Threads, signals: &mut Signals) -> Result<()> {
+    let (mut last_call, mut misses, mut is_stopping) = (Instant::now(), 0, false);
+    let mut reload: Option<thread::JoinHandle<()>> = None;
+    let mut is_reload_due = false;
+    while !threads.has_one_ended() {
+        for signal in signals.pending() {
+            is_reload_due |= signal == SIGHUP;
+            is_stopping |= signal != SIGHUP;
+        }
+        if is_stopping || last_call.elapsed() >= ROLL_CALL {
+            last_call = Instant::now();
+            match daemon.crew.roll_call(ROLL_CALL) {
+                Ok(()) if is_stopping => break,
+                // Every worker has just answered.
+                Ok(()) => misses = 0,
+                Err(silence) if misses + 1 == MISSES => return Err(silence),
+                Err(_) => misses += 1,
+            }
+        }
+        if is_reload_due && reload.as_ref().is_none_or(thread::JoinHandle::is_finished) {
+            // It logs its outcome, and may take seconds with a large table.
+            let daemon = Arc::clone(daemon);
+            (reload, is_reload_due) = (Some(thread::spawn(move || _ = daemon.reload())), false);
+        }
+        daemon.follow_links().unwrap_or_else(|error| log::warn!("{error:#}"));
+        thread::sleep(TICK);
+    }
+    Ok(())
+}
+
+impl Daemon {
+    fn start(path: PathBuf, config: Config, cores: &[usize]) -> Result<(Self, Threads)> {
+        let (runtime, ports, workers) = (config.runtime.clone(), config.ports.clone(), cores.len());
+        let requests: Vec<_> =
+            ports.iter().filter(|port| port.trunk.is_none()).map(request).collect();
+        let held = buffers_held(&config, workers) + runtime.spare_buffers;
+        let (pool, opened) = dpdk::open_all(&requests, workers, held, runtime.hugepages)?;
+        let buffer_limit = held + dpdk::unused_reserve(&requests, workers);
+
+        let mut opened = opened.into_iter();
+        let mut devices: Vec<_> =
+            ports.iter().map(|port| port.trunk.is_none().then(|| opened.next())?).collect();
+        for (port, device) in ports.iter().zip(&devices) {
+            if let Some(Device { mac, rx, .. }) = device {
+                log::info!(
+                    "{}: {}, MAC {mac}, receive queues: {}",
+                    port.name,
+                    port.device,
+                    rx.len()
+                );
+            }
+        }
+        let place = |device: &Option<Device>| {
+            device
+                .as_ref()
+                .map_or((Mac::ZERO, true), |device| (device.mac, device.tx.len() == workers))
+        };
+        let placement =
+            Placement { workers, ports: devices.iter().map(place).collect(), seed: random_seed()? };
+        let (planner, routers) = Planner::start(config, &placement, &links(&ports, &devices));
+        let (crew, threads) = Crew::start(
+            &runtime,
+            routers.into_iter().zip(cores.iter().copied()),
+            pool,
+            &mut devices,
+        )?;
+        let (planner, devices) = (planner.into(), devices.into());
+        Ok((Self { path, crew, pool, buffer_limit, planner, ports, devices }, threads))
     }
 
-    let (mailboxes, threads) =
-        start_workers(&config, &cores, pool, &mut devices, &signals.handle())?;
-    let daemon = Arc::new(Daemon { config, devices: Mutex::new(devices), mailboxes });
-    let outcome = daemon.on_each_worker(|_, _| ()).and_then(|_| {
-        let daemon = Arc::clone(&daemon);
-        server.serve(move |request| daemon.answer(request))?;
-        eprintln!("lotka is ready, on cores {cores:?}");
-        signals.forever().next();
-        Ok(())
-    });
+    pub fn planner(&self) -> MutexGuard<'_, Planner<Mbuf>> {
+        self.planner.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 
-    // A worker that has already ended takes no command, and its join tells why.
-    daemon.mailboxes.iter().for_each(|mailbox| _ = mailbox.send(Command::Stop));
-    let join =
-        |thread: JoinHandle<_>| thread.join().unwrap_or_else(|_| Err(anyhow!("a worker panicked")));
-    let ends: Vec<_> = threads.into_iter().map(join).collect();
-    daemon.devices.lock().unwrap_or_else(PoisonError::into_inner).clear();
-    ends.into_iter().collect::<Result<()>>().and(outcome)
+    pub fn devices(&self) -> MutexGuard<'_, Vec<Option<Device>>> {
+        self.devices.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The hosts may remember the MACs of an earlier router.
+    fn announce(&self) -> Result<()> {
+        let planner = self.planner();
+        self.apply(planner.announcements())
+    }
+
+    fn follow_links(&self) -> Result<()> {
+        // During another change, this waits for the next tick.
+        let Ok(mut planner) = self.planner.try_lock() else { return Ok(()) };
+        let (links, mut has_changed) = (links(&self.ports, &self.devices()), false);
+        for ((port, interface), &is_up) in self.ports.iter().zip(planner.interfaces()).zip(&links) {
+            if interface.is_up != is_up {
+                log::info!("{}: the link is {}", port.name, if is_up { "up" } else { "down" });
+                has_changed = true;
+            }
+        }
+        if has_changed { self.apply(planner.set_links(&links)) } else { Ok(()) }
+    }
+}
+
+/// Whether each port's link is up.
+fn links(ports: &[config::Port], devices: &[Option<Device>]) -> Vec<bool> {
+    let mut links = Vec::with_capacity(ports.len());
+    for (port, device) in ports.iter().zip(devices) {
+        let of_trunk = port.trunk.map(|trunk| links[usize::from(trunk)]);
+        links.push(of_trunk.unwrap_or_else(|| device.as_ref().is_some_and(Device::is_link_up)));
+    }
+    links
 }
 
 fn request(port: &config::Port) -> dpdk::Request<'_> {
@@ -75,152 +189,8 @@ fn request(port: &config::Port) -> dpdk::Request<'_> {
     }
 }
 
-/// The workers' cores. Isolated cores are not among those that a process starts with, so each
-/// is tried.
-fn cores(config: &Config) -> Result<Vec<usize>> {
-    let mut cores = config.runtime.workers.clone();
-    if cores.is_empty() {
-        cores.extend(core_affinity::get_core_ids().unwrap_or_default().last().map(|core| core.id));
-    }
-    for &id in &cores {
-        let is_usable = thread::spawn(move || core_affinity::set_for_current(CoreId { id })).join();
-        ensure!(
-            is_usable.unwrap_or(false),
-            "runtime.workers names core {id}, which this process cannot run on"
-        );
-    }
-    ensure!(!cores.is_empty(), "cannot tell which cores there are; set runtime.workers");
-    Ok(cores)
-}
-
-/// Ends the wait for a signal when a worker ends, for whatever reason.
-struct Alarm(Handle);
-
-impl Drop for Alarm {
-    fn drop(&mut self) {
-        self.0.close();
-    }
-}
-
-type Threads = Vec<JoinHandle<Result<()>>>;
-
-fn start_workers(
-    config: &Config,
-    cores: &[usize],
-    pool: Pool,
-    devices: &mut [Device],
-    signals: &Handle,
-) -> Result<(Vec<Mailbox>, Threads)> {
-    let ports = devices.iter().map(|device| (device.mac, device.tx.len() == cores.len())).collect();
-    let routers =
-        Router::workers(config, &Placement { workers: cores.len(), ports, seed: random_seed()? });
-
-    // Dealt out in turn, so that single-queue ports spread over the workers too.
-    let mut rx: Vec<Vec<_>> = cores.iter().map(|_| Vec::new()).collect();
-    let queues = devices
-        .iter_mut()
-        .enumerate()
-        .flat_map(|(port, device)| device.rx.drain(..).map(move |queue| (port, queue)));
-    queues.enumerate().for_each(|(turn, queue)| rx[turn % cores.len()].push(queue));
-
-    let (mut mailboxes, mut threads) = (Vec::new(), Vec::new());
-    let (all_threads, start) = (Arc::new(OnceLock::new()), std::time::Instant::now());
-    for ((router, rx), &core) in routers.into_iter().zip(rx).zip(cores) {
-        let tx = devices
-            .iter_mut()
-            .enumerate()
-            .map(|(port, device)| router.sends_on(port).then(|| device.tx.pop())?);
-        let devices = Devices { pool, tx: tx.collect(), threads: Arc::clone(&all_threads) };
-        let (sender, commands) = channel::bounded(64);
-        let worker =
-            Worker { core, poll: config.runtime.poll, router, rx, devices, commands, start };
-        let alarm = Alarm(signals.clone());
-        let thread = thread::Builder::new().name(format!("worker-{core}")).spawn(move || {
-            let _alarm = alarm;
-            worker.run()
-        })?;
-        mailboxes.push(Mailbox { sender, thread: thread.thread().clone() });
-        threads.push(thread);
-    }
-    all_threads.get_or_init(|| threads.iter().map(|thread| thread.thread().clone()).collect());
-    Ok((mailboxes, threads))
-}
-
 fn random_seed() -> Result<u64> {
     let mut bytes = [0; 8];
     rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
     Ok(u64::from_ne_bytes(bytes))
-}
-
-struct Mailbox {
-    sender: Sender<Command>,
-    thread: Thread,
-}
-
-impl Mailbox {
-    fn send(&self, command: Command) -> Result<()> {
-        self.sender.send_timeout(command, PATIENCE).ok().context("a worker takes no commands")?;
-        self.thread.unpark();
-        Ok(())
-    }
-}
-
-/// What control clients can reach.
-struct Daemon {
-    config: Config,
-    devices: Mutex<Vec<Device>>,
-    mailboxes: Vec<Mailbox>,
-}
-
-impl Daemon {
-    fn on_each_worker<T: Send + 'static>(
-        &self,
-        job: impl Fn(&mut Router<Mbuf>, Instant) -> T + Send + Copy + 'static,
-    ) -> Result<Vec<T>> {
-        let (reply, replies) = channel::bounded(self.mailboxes.len());
-        for mailbox in &self.mailboxes {
-            let reply = reply.clone();
-            mailbox.send(Command::Run(Box::new(move |router, now| {
-                _ = reply.send(job(router, now))
-            })))?;
-        }
-        drop(reply);
-        self.mailboxes
-            .iter()
-            .map(|_| replies.recv_timeout(PATIENCE).context("a worker does not answer"))
-            .collect()
-    }
-
-    fn answer(&self, request: Request) -> Result<Value> {
-        match request {
-            Request::Stats => Ok(serde_json::to_value(self.stats()?)?),
-            Request::SetRate { port: name, bps } => {
-                let (port, rate) =
-                    (self.config.port_index(&name).map_err(Error::msg)?, Rate::from_bps(bps));
-                let is_set = self
-                    .on_each_worker(move |router, now| router.set_rate(port, rate, now))?
-                    .contains(&true);
-                ensure!(
-                    is_set,
-                    "port `{name}` has no shaper; give it a `rate` or a `pipeline` in the config"
-                );
-                log::debug!("{name}: the rate is now {rate}");
-                Ok(Value::Null)
-            }
-        }
-    }
-
-    fn stats(&self) -> Result<Stats> {
-        let mut stats = Stats::default();
-        self.on_each_worker(|router, now| router.stats(now))?
-            .into_iter()
-            .for_each(|part| stats.merge(part));
-        let devices = self.devices.lock().unwrap_or_else(PoisonError::into_inner);
-        for (port, device) in self.config.ports.iter().zip(devices.iter()) {
-            let (port, losses) =
-                (stats.ports.entry(port.name.clone()).or_default(), device.losses());
-            (port.rx_missed, port.tx_errors) = (losses.rx, losses.tx);
-        }
-        Ok(stats)
-    }
 }

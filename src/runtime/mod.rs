@@ -3,16 +3,24 @@
 
 pub(crate) mod control;
 #[cfg(feature = "dpdk")]
+mod crew;
+#[cfg(feature = "dpdk")]
 mod daemon;
 #[cfg(feature = "dpdk")]
 mod idleness;
+mod mirror;
+#[cfg(feature = "dpdk")]
+mod reload;
+#[cfg(feature = "dpdk")]
+mod requests;
 #[cfg(feature = "dpdk")]
 mod worker;
 
 #[cfg(feature = "dpdk")]
 pub(crate) use daemon::run;
+pub(crate) use mirror::Record;
 
 #[cfg(not(feature = "dpdk"))]
-pub(crate) fn run(_: crate::Config) -> anyhow::Result<()> {
+pub(crate) fn run(_: &std::path::Path, _: crate::Config) -> anyhow::Result<()> {
     anyhow::bail!("this lotka was built without DPDK, so it cannot open devices")
 }

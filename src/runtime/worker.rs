@@ -10,7 +10,10 @@ use anyhow::{Result, ensure};
 use core_affinity::CoreId;
 use crossbeam::channel::Receiver;
 
-use super::idleness::Idleness;
+use super::{
+    idleness::Idleness,
+    mirror::{self, Mirror},
+};
 use crate::{
     config::Poll,
     dpdk::{self, Mbuf, Pool, RxQueue, TxQueue},
@@ -19,7 +22,7 @@ use crate::{
     units::Instant,
 };
 
-pub(super) type Job = Box<dyn FnOnce(&mut Router<Mbuf>, Instant) + Send>;
+pub(super) type Job = Box<dyn FnOnce(&mut Worker, Instant) + Send>;
 
 pub(super) enum Command {
     /// Run between two bursts.
@@ -33,6 +36,36 @@ pub(super) struct Devices {
     /// `None` for the ports that only another worker sends on.
     pub tx: Vec<Option<TxQueue>>,
     pub threads: Arc<OnceLock<Vec<Thread>>>,
+    /// The captures that are running.
+    pub mirrors: Vec<Mirror>,
+}
+
+impl Devices {
+    /// Returns false if there are too many.
+    pub fn add_mirror(&mut self, mirror: Mirror) -> bool {
+        self.mirrors.retain(Mirror::is_live);
+        (self.mirrors.len() < mirror::LIMIT).then(|| self.mirrors.push(mirror)).is_some()
+    }
+
+    #[cold]
+    fn mirror_arrivals(&mut self, port: usize, frames: &[Mbuf]) {
+        self.mirrors.retain(Mirror::is_live);
+        for mirror in self.mirrors.iter().filter(|mirror| mirror.port == port) {
+            mirror.commit(mirror.copy(frames, false), frames.len());
+        }
+    }
+
+    /// Frames must be copied before the device has them, but only those that it takes count.
+    #[cold]
+    fn transmit_mirrored(&mut self, port: usize, frames: &mut Vec<Mbuf>) {
+        let mirrors = self.mirrors.iter().filter(|mirror| mirror.port == port);
+        let copies: Vec<_> = mirrors.map(|mirror| (mirror, mirror.copy(frames, true))).collect();
+        let offered = frames.len();
+        self.tx[port].iter_mut().for_each(|queue| queue.transmit(frames));
+        copies
+            .into_iter()
+            .for_each(|(mirror, copies)| mirror.commit(copies, offered - frames.len()));
+    }
 }
 
 impl Io for Devices {
@@ -45,7 +78,9 @@ impl Io for Devices {
 
     #[inline]
     fn transmit(&mut self, port: usize, frames: &mut Vec<Mbuf>) {
-        if let Some(queue) = &mut self.tx[port] {
+        if !self.mirrors.is_empty() {
+            self.transmit_mirrored(port, frames);
+        } else if let Some(queue) = &mut self.tx[port] {
             queue.transmit(frames);
         }
     }
@@ -82,7 +117,8 @@ impl Worker {
         // By default the kernel may stretch each sleep by 50 microseconds.
         rustix::thread::set_current_timer_slack(NonZero::new(1000))?;
 
-        let clock = || Instant::START + self.start.elapsed().into();
+        let start = self.start;
+        let clock = || Instant::START + start.elapsed().into();
         let mut burst = Vec::with_capacity(BURST);
         let mut idleness = Idleness::default();
         loop {
@@ -92,6 +128,9 @@ impl Worker {
                 queue.receive(&mut burst);
                 if !burst.is_empty() {
                     frames += burst.len();
+                    if !self.devices.mirrors.is_empty() {
+                        self.devices.mirror_arrivals(*port, &burst);
+                    }
                     self.router.receive(
                         *port,
                         &mut burst,
@@ -105,7 +144,7 @@ impl Worker {
 
             if !self.commands.is_empty() {
                 match self.commands.try_recv() {
-                    Ok(Command::Run(job)) => job(&mut self.router, now),
+                    Ok(Command::Run(job)) => job(&mut self, now),
                     Ok(Command::Stop) => return Ok(()),
                     Err(_) => {}
                 }

@@ -41,6 +41,8 @@ reasons! {
     StaleLoopMessage,
     Unauthenticated,
     Duplicate,
+    UnknownVlan,
+    Blackhole,
 }
 
 /// A count for each reason. In JSON, reasons that never occurred are left out.

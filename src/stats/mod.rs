@@ -2,9 +2,11 @@
 
 mod delay;
 mod drops;
+mod rows;
 
-pub(crate) use delay::{DelayHistogram, Percentiles};
+pub(crate) use delay::{Buckets, DelayHistogram, Percentiles};
 pub(crate) use drops::{DropReason, Drops};
+pub(crate) use rows::{FlowStats, NeighborRow, PathRow, RouteRow};
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
@@ -23,10 +25,21 @@ pub(crate) struct Stats {
     /// Frames that the router holds. One worker's figure can be negative, since a frame on its
     /// way to another worker counts for the sender until the receiver discounts it.
     pub queued: i64,
+    /// The pool of a router with devices.
+    pub buffers: Option<BufferStats>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct BufferStats {
+    pub total: u64,
+    /// Neither queued nor in a device's ring.
+    pub free: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct PortStats {
+    #[serde(default)]
+    pub link_up: bool,
     pub rx_packets: u64,
     pub rx_bytes: u64,
     pub tx_packets: u64,
@@ -48,6 +61,8 @@ pub(crate) struct QueueStats {
     pub backlog_bytes: u64,
     /// Over all packets since the start.
     pub delay_ms: Percentiles,
+    #[serde(default)]
+    pub delay_histogram: Buckets,
     pub classes: Vec<ClassStats>,
     pub steering: Option<SteeringStats>,
 }
@@ -127,6 +142,7 @@ impl Stats {
     pub fn merge(&mut self, other: Self) {
         for (name, theirs) in other.ports {
             let ours = self.ports.entry(name).or_default();
+            ours.link_up = theirs.link_up;
             ours.rx_packets += theirs.rx_packets;
             ours.rx_bytes += theirs.rx_bytes;
             ours.tx_packets += theirs.tx_packets;

@@ -57,6 +57,16 @@ impl Steering {
         }
     }
 
+    /// Goes on with the connections of `old`, if its table is of the same size.
+    pub fn take_connections(&mut self, old: &mut Self) {
+        if self.table.capacity() == old.table.capacity() {
+            std::mem::swap(self, old);
+            self.target = old.target;
+        } else {
+            self.stats = old.stats;
+        }
+    }
+
     /// Sees a frame leave the pipeline, which it entered at `arrived`. Returns whether its
     /// sender is under control, so that no marker needs to act on it.
     #[inline]

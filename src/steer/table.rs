@@ -32,6 +32,10 @@ impl Table {
         }
     }
 
+    pub fn capacity(&self) -> usize {
+        self.places.len()
+    }
+
     /// The slots that are taken, also by connections that have expired unnoticed.
     pub fn len(&self) -> usize {
         self.len

@@ -9,8 +9,14 @@ use super::{View, header};
 pub(crate) const IPV4: u16 = 0x0800;
 pub(crate) const ARP: u16 = 0x0806;
 pub(crate) const IPV6: u16 = 0x86dd;
+/// These announce a tag of IEEE 802.1Q and of 802.1ad, which the real EtherType follows.
+pub(crate) const VLAN: u16 = 0x8100;
+pub(crate) const SERVICE_VLAN: u16 = 0x88a8;
 
+/// Without tags.
 pub(crate) const HEADER_LEN: usize = Header::LEN;
+pub(crate) const ADDRESSES_LEN: usize = 12;
+pub(crate) const TAG_LEN: usize = 4;
 /// The shortest frame on a wire, without FCS.
 pub(crate) const MIN_FRAME: usize = 60;
 
@@ -35,15 +41,38 @@ impl Header {
     }
 }
 
+#[inline]
+fn word(frame: &[u8], end: usize) -> u16 {
+    frame.get(..end).and_then(<[u8]>::last_chunk).map_or(0, |&word| u16::from_be_bytes(word))
+}
+
+/// The length of the header of `frame`, with up to two VLAN tags.
+#[inline]
+pub(crate) fn header_len(frame: &[u8]) -> usize {
+    let is_tag = |end| matches!(word(frame, end), VLAN | SERVICE_VLAN);
+    match () {
+        () if !is_tag(HEADER_LEN) => HEADER_LEN,
+        () if !is_tag(HEADER_LEN + TAG_LEN) => HEADER_LEN + TAG_LEN,
+        () => HEADER_LEN + 2 * TAG_LEN,
+    }
+}
+
+/// The type of [`payload`].
+#[inline]
+pub(crate) fn ethertype(frame: &[u8]) -> u16 {
+    word(frame, header_len(frame))
+}
+
 /// What follows the header of `frame`; empty if the frame is too short to have one.
 #[inline]
 pub(crate) fn payload(frame: &[u8]) -> &[u8] {
-    frame.get(HEADER_LEN..).unwrap_or_default()
+    frame.get(header_len(frame)..).unwrap_or_default()
 }
 
 #[inline]
 pub(crate) fn payload_mut(frame: &mut [u8]) -> &mut [u8] {
-    frame.get_mut(HEADER_LEN..).unwrap_or_default()
+    let start = header_len(frame);
+    frame.get_mut(start..).unwrap_or_default()
 }
 
 /// A MAC address.

@@ -3,8 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use super::{
-    View, field,
+    View, ethernet, field,
     ip::{self, Packet, Part},
+    ipv4, ipv6,
 };
 
 const DCCP: u8 = 33;
@@ -21,7 +22,7 @@ pub(crate) struct Flow {
     /// datagram's fragments stay together.
     pub ports: Option<[u16; 2]>,
     pub traffic_class: u8,
-    /// The kind of its field header, once [`Self::behind_field`] has found one.
+    /// The kind of its field header, if one was looked for.
     pub field: Option<u8>,
 }
 
@@ -45,20 +46,56 @@ impl Flow {
 
     #[inline]
     pub fn of_frame(frame: &[u8]) -> Self {
+        Self::behind_field(frame, None)
+    }
+
+    /// The flow of `frame`. After a field header, which has the IP protocol number
+    /// `field_protocol`, come the protocol and the ports that count.
+    #[inline(never)]
+    pub fn behind_field(frame: &[u8], field_protocol: Option<u8>) -> Self {
         let Some(Packet { envelope, part, payload, .. }) = Packet::of_frame(frame) else {
             return Self::UNKNOWN;
         };
         let ip::Envelope { source, destination, protocol, traffic_class, .. } = envelope;
-        let ports = if part == Part::Whole { ports(protocol, payload) } else { None };
-        Self { source, destination, protocol, ports, traffic_class, field: None }
+        let flow = Self { source, destination, protocol, traffic_class, ..Self::UNKNOWN };
+        if part == Part::Whole { flow.with_transport(payload, field_protocol) } else { flow }
     }
 
-    /// This flow with the protocol and ports that follow the field header in `frame`.
-    pub fn behind_field(&self, frame: &[u8]) -> Option<Self> {
-        let packet = Packet::of_frame(frame).filter(|packet| packet.part == Part::Whole)?;
-        let (&field::Header { next_header: protocol, kind, .. }, transport) =
-            field::Header::split(packet.payload)?;
-        Some(Self { protocol, ports: ports(protocol, transport), field: Some(kind), ..*self })
+    /// Calls `then` with what [`Self::behind_field`] returns. Each usual kind of packet gets its
+    /// own copy of `then`, in which the flow stays in registers.
+    #[inline(always)]
+    pub fn read<T>(frame: &[u8], field_protocol: Option<u8>, then: impl FnOnce(&Self) -> T) -> T {
+        let flow = |source, destination, protocol, traffic_class, transport| {
+            Self { source, destination, protocol, traffic_class, ..Self::UNKNOWN }
+                .with_transport(transport, field_protocol)
+        };
+        let packet = ethernet::payload(frame);
+        if let Some((ip, transport)) = ipv4::Header::split(packet)
+            && ip.is_plain_and_whole()
+            && usize::from(ip.total_len) == packet.len()
+        {
+            let (source, destination) = (ip.source().into(), ip.destination().into());
+            then(&flow(source, destination, ip.protocol, ip.traffic_class, transport))
+        } else if let Some((ip, transport)) = ipv6::Header::split(packet)
+            && ip.version() == 6
+            && !ip::is_extension(ip.next_header)
+            && ip.total_len() == packet.len()
+        {
+            let (source, destination) = (ip.source().into(), ip.destination().into());
+            then(&flow(source, destination, ip.next_header, ip.traffic_class(), transport))
+        } else {
+            then(&Self::behind_field(frame, field_protocol))
+        }
+    }
+
+    #[inline(always)]
+    fn with_transport(self, transport: &[u8], field_protocol: Option<u8>) -> Self {
+        match field::Header::split(transport).filter(|_| field_protocol == Some(self.protocol)) {
+            Some((&field::Header { next_header: protocol, kind, .. }, transport)) => {
+                Self { protocol, ports: ports(protocol, transport), field: Some(kind), ..self }
+            }
+            None => Self { ports: ports(self.protocol, transport), ..self },
+        }
     }
 }
 

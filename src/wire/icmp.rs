@@ -44,10 +44,15 @@ impl Version {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Problem {
     NoRoute,
+    /// A route says so.
+    Unreachable,
+    Prohibited,
     HostUnreachable,
     PortUnreachable,
     TimeExceeded,
-    TooBig { mtu: u16 },
+    TooBig {
+        mtu: u16,
+    },
 }
 
 impl Header {
@@ -59,6 +64,8 @@ impl Header {
     pub fn reporting(problem: Problem, address: IpAddr) -> Self {
         let (v4, v6, parameter) = match problem {
             Problem::NoRoute => ((3, 0), (1, 0), 0),
+            Problem::Unreachable => ((3, 1), (1, 0), 0),
+            Problem::Prohibited => ((3, 13), (1, 1), 0),
             Problem::HostUnreachable => ((3, 1), (1, 3), 0),
             Problem::PortUnreachable => ((3, 3), (1, 4), 0),
             Problem::TimeExceeded => ((11, 0), (3, 0), 0),

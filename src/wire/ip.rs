@@ -38,6 +38,12 @@ impl Ecn {
     }
 }
 
+/// Whether this IPv6 next header is one that [`Packet`] looks behind.
+#[inline]
+pub(crate) fn is_extension(next_header: u8) -> bool {
+    matches!(next_header, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS)
+}
+
 /// The DSCP and ECN bits of `packet`.
 #[inline]
 pub(crate) fn traffic_class(packet: &[u8]) -> u8 {

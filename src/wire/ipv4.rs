@@ -50,6 +50,12 @@ impl Header {
         self.version_and_len == PLAIN && Sum::default().with(self.as_bytes()).is_valid()
     }
 
+    /// Whether this is a version 4 header without options, of a datagram in one piece.
+    #[inline]
+    pub fn is_plain_and_whole(&self) -> bool {
+        self.version_and_len == PLAIN && self.fragment.get() & (MORE_FRAGMENTS | OFFSET_MASK) == 0
+    }
+
     /// The length with options.
     #[inline]
     pub fn header_len(&self) -> usize {

@@ -17,6 +17,7 @@ pub(crate) mod offload;
 pub(crate) mod tcp;
 pub(crate) mod transfer;
 pub(crate) mod udp;
+pub(crate) mod vlan;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 

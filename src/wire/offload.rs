@@ -23,16 +23,15 @@ pub(crate) fn finish_checksum(frame: &mut [u8], start: usize, offset: usize) -> 
 /// An unfinished field holds just the pseudo-header's sum. Where a finished one has that value
 /// by chance, completing it again yields the same value, so sound packets never change.
 pub(crate) fn finish_checksum_if_unfinished(frame: &mut [u8]) -> Option<()> {
-    let (link, _) = ethernet::Header::split(frame)?;
     let packet = Packet::of_frame(frame)?;
     let offset = checksum_offset(&packet)?;
     let field = packet.payload.get(offset..)?.first_chunk()?;
-    if link.ethertype != ip::ethertype(ethernet::payload(frame))
+    if ethernet::ethertype(frame) != ip::ethertype(ethernet::payload(frame))
         || *field != packet.envelope.pseudo_header(packet.payload.len()).fold()
     {
         return None;
     }
-    let start = ethernet::HEADER_LEN + packet.header_len;
+    let start = ethernet::header_len(frame) + packet.header_len;
     let end = start + packet.payload.len();
     finish_checksum(frame.get_mut(..end)?, start, offset)
 }
@@ -65,7 +64,7 @@ impl<'a> Segments<'a> {
             ip::TCP => tcp::Header::split(packet.payload)?.0.header_len().max(tcp::Header::LEN),
             _ => udp::Header::LEN,
         };
-        let transport_start = ethernet::HEADER_LEN + packet.header_len;
+        let transport_start = ethernet::header_len(frame) + packet.header_len;
         if stated_start.is_some_and(|start| start != transport_start) {
             return None;
         }

@@ -123,7 +123,7 @@ impl Segment {
             header: *header,
             options: Options::parse(options),
             data_len: data.len(),
-            start: ethernet::HEADER_LEN + packet.header_len,
+            start: ethernet::header_len(frame) + packet.header_len,
         })
     }
 

@@ -65,3 +65,22 @@ fn a_device_that_cannot_be_opened_is_named_with_a_remedy() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_worker_that_is_stuck_ends_the_process_with_an_error() -> Result<()> {
+    // Nobody reads the pipe that the port writes to, so the worker blocks once that is full.
+    let folder = tempfile::tempdir()?;
+    let pipe = folder.path().join("pipe");
+    lotka_lab::run(std::process::Command::new("mkfifo").arg(&pipe))?;
+    let mut ends = fs::OpenOptions::new().read(true).write(true).open(&pipe)?;
+    let device = format!("vdev:net_pcap0,tx_pcap={}", pipe.display());
+    let config = port("out", &device, 0, 1, "[[loop]]\nname = 'hellos'\npeer = '198.18.0.2'");
+    let mut router = Router::start(binary(), None, &config)?;
+    router.stats()?;
+    std::thread::spawn(move || ends.write_all(&[0; 1 << 20]));
+
+    let status = lotka_lab::wait_for("the router to end", || router.process.status())?;
+    let output = router.process.output();
+    assert!(status.code() == Some(1) && output.contains("does not answer"), "{output}");
+    Ok(())
+}

@@ -12,6 +12,7 @@ mod daemon;
 mod devices;
 mod loops;
 mod network;
+mod reload;
 mod routing;
 mod steering;
 #[path = "../support/mod.rs"]

@@ -1,10 +1,14 @@
-//! Tests that need root, and run one at a time since each measures on real time.
+//! Tests that run one at a time, since each measures on real time.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub fn take() -> Option<(Vec<lotka_lab::Process>, MutexGuard<'static, ()>)> {
+pub fn without_root() -> MutexGuard<'static, ()> {
     static TURN: Mutex<()> = Mutex::new(());
-    let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn take() -> Option<(Vec<lotka_lab::Process>, MutexGuard<'static, ()>)> {
+    let turn = without_root();
     if !lotka_lab::has_privileges() {
         crate::support::skip("root");
         return None;
@@ -12,7 +16,7 @@ pub fn take() -> Option<(Vec<lotka_lab::Process>, MutexGuard<'static, ()>)> {
     Some((lotka_lab::keep_cores_awake().unwrap(), turn))
 }
 
-/// Waits for the test's turn, or skips it.
+/// Waits for the turn of a test that needs root, or skips it.
 macro_rules! live_test {
     () => {
         let Some(_turn) = crate::turn::take() else { return Ok(()) };

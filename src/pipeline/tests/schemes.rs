@@ -28,13 +28,13 @@ fn field_frame(family: usize, kind: u8, value: f32) -> Vec<u8> {
 impl Pipeline<HeapBuffer> {
     /// Queues `frame`, and returns the frame that leaves next.
     fn pass(&mut self, frame: &[u8], now: Instant) -> Vec<u8> {
-        self.put_frame(frame, now);
-        self.dequeue(now).unwrap().frame().to_vec()
+        self.offer(frame, now);
+        self.next(now).unwrap().frame().to_vec()
     }
 
-    fn put_frame(&mut self, frame: &[u8], now: Instant) {
+    fn offer(&mut self, frame: &[u8], now: Instant) {
         self.set_capacity(CAPACITY);
-        self.enqueue(frame.into(), &Flow::of_frame(frame), Origin::NO_LOOP, now);
+        self.put_frame(Origin::NO_LOOP, frame, now);
     }
 }
 
@@ -79,7 +79,7 @@ fn cltcp_lowers_a_rate_and_changes_nothing_else() {
 fn cltcp_follows_equation_49() {
     // A full link with 720 packets queued, 600 above the target: 300 a second are to drain.
     let (mut pipeline, frame) = (pipeline(CLTCP), field_frame(0, RATE, f32::INFINITY));
-    (0..720).for_each(|_| pipeline.put_frame(&frame, Instant::START));
+    (0..720).for_each(|_| pipeline.offer(&frame, Instant::START));
     let rates: Vec<_> =
         (1..=1001).map(|millis| numbers(0, &pipeline.pass(&frame, at_millis(millis)))[1]).collect();
     assert_near(rates[1000], 1e7 * (-0.3_f64).exp(), 0.001);
@@ -101,7 +101,7 @@ fn mcfc_adds_the_cost_of_equation_23_and_its_slope() {
 fn mcfc_takes_the_cost_of_equation_24_from_the_backlog() {
     let text = MCFC.replace("threshold = 0.98", "backlog = '125kB', nu = 0.5");
     let (mut pipeline, frame) = (pipeline(&text), field_frame(0, COST, 0.0));
-    (0..75).for_each(|_| pipeline.put_frame(&frame, Instant::START));
+    (0..75).for_each(|_| pipeline.offer(&frame, Instant::START));
     let frames: Vec<_> = (1..2000).map(|n| pipeline.pass(&frame, at_millis(n))).collect();
     assert_near(numbers(0, &frames[1998])[1], 2.0, 1e-4);
 }
@@ -116,9 +116,9 @@ proptest! {
             let (mut pipeline, mut now) = (pipeline(text), Instant::START);
             for &(family, bits, gap, capacity) in &packets {
                 now = now + Duration::from_nanos((1 << gap) - 1);
-                pipeline.put_frame(&field_frame(family, kind, f32::from_bits(bits)), now);
+                pipeline.offer(&field_frame(family, kind, f32::from_bits(bits)), now);
                 pipeline.set_capacity(Rate::from_bps(capacity));
-                let [slope, value] = numbers(family, pipeline.dequeue(now).unwrap().frame());
+                let [slope, value] = numbers(family, pipeline.next(now).unwrap().frame());
                 prop_assert!(slope.is_finite() && value.is_finite() && value >= 0.0);
             }
         }
@@ -149,7 +149,7 @@ fn dualpi2_marks_the_l_queue_with_twice_the_root_of_the_classic_probability() {
         pipeline.put(ect(Ecn::Ect0), now);
         if millis >= 15 {
             pipeline.put(ect(Ecn::Ect1), now);
-            for frame in [(); 2].map(|()| pipeline.dequeue(now).unwrap()) {
+            for frame in [(); 2].map(|()| pipeline.next(now).unwrap()) {
                 let is_l4s = port_and_number(frame.frame()).unwrap().0 == Ecn::Ect1 as u16;
                 marks[usize::from(is_l4s)] += f64::from(is_ce(&frame)) / 100_000.0;
             }

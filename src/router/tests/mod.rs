@@ -1,17 +1,23 @@
 //! The router's behaviour from outside, on a virtual clock.
 
 mod allocation;
+mod floods;
 mod forwarding;
 mod loops;
 mod neighbors;
 mod paths;
+mod reload;
 mod robustness;
+mod routes;
 mod steering;
+mod vlans;
 
 use super::*;
 use crate::{
     io::HeapBuffer,
+    stats::Stats,
     testing::{self, port_mac},
+    units::Rate,
     wire::ethernet::Mac,
 };
 
@@ -66,6 +72,7 @@ impl Io for Devices {
 
 /// A router's workers, taking turns.
 struct Rig {
+    planner: Planner<HeapBuffer>,
     workers: Vec<Router<HeapBuffer>>,
     devices: Devices,
     now: Instant,
@@ -77,14 +84,40 @@ impl Rig {
     }
 
     fn with_workers(config: &str, workers: usize) -> Self {
+        Self::seeded(config, workers, 1)
+    }
+
+    fn seeded(config: &str, workers: usize, seed: u64) -> Self {
         let config = testing::config(config);
         let ports = (0..config.ports.len()).map(|port| (Mac(port_mac(port)), true)).collect();
-        let workers = Router::workers(&config, &Placement { workers, ports, seed: 1 });
+        let links = vec![true; config.ports.len()];
+        let (planner, workers) =
+            Planner::start(config, &Placement { workers, ports, seed }, &links);
         Self {
+            planner,
             workers,
             devices: Devices { sent: Vec::new(), accepts: usize::MAX },
             now: Instant::START,
         }
+    }
+
+    fn apply(&mut self, updates: Vec<Update<HeapBuffer>>) {
+        for (worker, mut update) in self.workers.iter_mut().zip(updates) {
+            worker.apply(&mut update, &mut self.devices, self.now);
+        }
+    }
+
+    fn set_links(&mut self, links: &[bool]) {
+        let updates = self.planner.set_links(links);
+        self.apply(updates);
+    }
+
+    fn reload(&mut self, config: &str) -> Result<Vec<String>, String> {
+        let config = testing::config(config);
+        self.planner.config().check_reload(&config)?;
+        let (updates, lines) = self.planner.reconfigure(config)?;
+        self.apply(updates);
+        Ok(lines)
     }
 
     fn receive(&mut self, worker: usize, port: usize, frame: &[u8]) {

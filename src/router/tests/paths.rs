@@ -31,8 +31,7 @@ fn kind(frame: &[u8]) -> u8 {
 /// The router at `end`. Its hosts are behind its first port, and it has host `end + 1` of the path.
 fn router(end: usize, loop_keys: &str, seed: u64, now: Instant) -> Rig {
     let (own, other) = (2 * end, 2 - 2 * end);
-    let config = testing::config(&format!(
-        "neighbor = [{{ address = '198.18.{own}.2', mac = '02:00:00:00:01:01' }},
+    let config = format!( "neighbor = [{{ address = '198.18.{own}.2', mac = '02:00:00:00:01:01' }},
                     {{ address = '198.18.1.{}', mac = '02:00:00:00:00:02' }},
                     {{ address = '198.18.1.77', mac = '02:00:00:00:00:02' }}]
         [[port]]\nname = 'lan'\ndevice = 'tap:lan'\naddresses = ['198.18.{own}.1/24']\nrate = '{MBIT}mbit'
@@ -41,12 +40,8 @@ fn router(end: usize, loop_keys: &str, seed: u64, now: Instant) -> Rig {
         [[loop]]\nname = 'peer'\npipeline = 'fifo'\n{loop_keys}",
         2 - end,
         end + 1,
-    ));
-    Rig {
-        workers: vec![Router::new(&config, seed)],
-        devices: Devices { sent: Vec::new(), accepts: usize::MAX },
-        now,
-    }
+);
+    Rig { now, ..Rig::seeded(&config, 1, seed) }
 }
 
 fn peered(end: usize, keys: &str) -> String {

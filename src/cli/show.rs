@@ -1,0 +1,118 @@
+//! `lotka show`.
+
+use std::{net::IpAddr, path::Path};
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::{Running, report, table::Table};
+use crate::{
+    runtime::control::{self, PAGE_ROWS, Request},
+    stats::{FlowStats, NeighborRow, RouteRow, Stats},
+};
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    what: Subject,
+    /// Only the routes that cover this address, or the neighbours or flows that have it
+    address: Option<IpAddr>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    router: Running,
+}
+
+#[derive(Clone, clap::ValueEnum)]
+enum Subject {
+    Routes,
+    #[value(alias = "neighbours")]
+    Neighbors,
+    Flows,
+    Loops,
+}
+
+pub(super) fn execute(Arguments { what, address, json, router }: Arguments) -> Result<()> {
+    let socket = &router.socket;
+    let is_wanted = |own: Option<IpAddr>| address.is_none() || own == address;
+    match what {
+        Subject::Routes => {
+            print("routes", &all_routes(socket, address)?, |rows| routes(rows), json)
+        }
+        Subject::Neighbors => {
+            let mut rows: Vec<NeighborRow> = control::ask(socket, &Request::Neighbors)?;
+            rows.retain(|row| is_wanted(Some(row.address)));
+            print("neighbors", &rows, |rows| neighbors(rows), json)
+        }
+        Subject::Flows => {
+            let mut rows: Vec<FlowStats> = control::ask(socket, &Request::Flows)?;
+            rows.retain(|row| is_wanted(row.source) || is_wanted(row.destination));
+            print("flows", &rows, |rows| flows(rows), json)
+        }
+        Subject::Loops => {
+            let mut stats: Stats = control::ask(socket, &Request::Stats)?;
+            stats.loops.retain(|_, looped| is_wanted(looped.peer.map(|peer| peer.ip())));
+            print("loops", &stats.loops, |_| report::loops(&stats), json)
+        }
+    }
+}
+
+fn print<T: Serialize>(key: &str, rows: &T, table: impl Fn(&T) -> Table, json: bool) -> Result<()> {
+    match json {
+        true => super::print_json(&std::collections::BTreeMap::from([(key, rows)])),
+        false => super::print(table(rows)),
+    }
+}
+
+fn all_routes(socket: &Path, address: Option<IpAddr>) -> Result<Vec<RouteRow>> {
+    let mut rows = Vec::new();
+    loop {
+        let page: Vec<_> = control::ask(socket, &Request::Routes { address, skip: rows.len() })?;
+        let is_last = page.len() < PAGE_ROWS;
+        rows.extend(page);
+        if is_last {
+            return Ok(rows);
+        }
+    }
+}
+
+fn routes(rows: &[RouteRow]) -> Table {
+    let mut table = Table::new(&["PREFIX", "FROM", "VIA", "PORT"]);
+    for row in rows {
+        let mut start = [row.prefix.clone(), row.source.clone()];
+        for path in &row.paths {
+            let via = path.via.map_or(row.kind.clone(), |via| via.to_string());
+            let port = format!("{}{}", path.port, if path.link_up { "" } else { " (down)" });
+            table.row(std::mem::take(&mut start).into_iter().chain([via, port]));
+        }
+        if row.paths.is_empty() {
+            let via = row.looped.as_ref().map_or(row.kind.clone(), |name| format!("loop {name}"));
+            table.row(start.into_iter().chain([via, "-".into()]));
+        }
+    }
+    table
+}
+
+fn neighbors(rows: &[NeighborRow]) -> Table {
+    let mut table = Table::new(&["ADDRESS", "PORT", "MAC", "STATE"]);
+    for NeighborRow { address, port, mac, state } in rows.iter().cloned() {
+        table.row([address.to_string(), port, mac.unwrap_or("-".into()), state]);
+    }
+    table
+}
+
+fn flows(rows: &[FlowStats]) -> Table {
+    let mut table =
+        Table::new(&["FLOW", "QUEUE", "BYTES", "MARKED", "DROPPED", "BACKLOG", "DELAY ms"]);
+    for flow in rows {
+        let counts = [flow.bytes, flow.ce_marked, flow.dropped, flow.backlog_bytes]
+            .map(|count| count.to_string());
+        table.row(
+            [flow.name(), flow.queue()]
+                .into_iter()
+                .chain(counts)
+                .chain([format!("{:.2}", flow.delay_ms)]),
+        );
+    }
+    table
+}

@@ -1,0 +1,116 @@
+//! How two configs differ, and whether a running router can go from one to the other.
+
+use std::collections::HashMap;
+
+use super::{Config, Loop, Port};
+
+/// The names of the keys whose tests are true.
+fn changed<const N: usize>(keys: [(&'static str, bool); N]) -> impl Iterator<Item = &'static str> {
+    keys.into_iter().filter(|&(_, differs)| differs).map(|(key, _)| key)
+}
+
+impl Config {
+    /// Refuses a `new` config that differs in what is fixed at the start, and names those keys.
+    pub(crate) fn check_reload(&self, new: &Self) -> Result<(), String> {
+        let (before, after) = (&self.runtime, &new.runtime);
+        let mut keys: Vec<_> =
+            changed([("[runtime]", before != after)]).map(String::from).collect();
+        if self.ports.iter().map(|port| &port.name).eq(new.ports.iter().map(|port| &port.name)) {
+            for (index, (old, new)) in (0..).zip(self.ports.iter().zip(&new.ports)) {
+                let has_twin = self.ports.iter().any(|port| port.twin_of == Some(index));
+                keys.extend(
+                    old.fixed_changes(new, has_twin)
+                        .map(|key| format!("{key} of port `{}`", old.name)),
+                );
+            }
+        } else {
+            keys.push("the list of ports and twins".into());
+        }
+        if keys.is_empty() {
+            Ok(())
+        } else {
+            Err(format!("a restart is needed to change {}", keys.join(", ")))
+        }
+    }
+
+    /// A line for each part that a reload with `new` changes. The routes of both must number
+    /// the loops alike.
+    pub(crate) fn changes(&self, new: &Self) -> Vec<String> {
+        let mut lines = Vec::new();
+        let mut describe = |kind: &str, name: &str, keys: Vec<&str>| {
+            lines.extend((!keys.is_empty()).then(|| format!("{kind} {name}: {}", keys.join(", "))));
+        };
+        for (old, new) in self.ports.iter().zip(&new.ports) {
+            describe("port", &old.name, old.changes(new).collect());
+        }
+        let mut running: HashMap<_, _> =
+            self.loops.iter().map(|looped| (&looped.name, looped)).collect();
+        for new in &new.loops {
+            describe(
+                "loop",
+                &new.name,
+                running.remove(&new.name).map_or(vec!["added"], |old| old.changes(new).collect()),
+            );
+        }
+        for old in self.loops.iter().filter(|old| running.contains_key(&old.name)) {
+            describe("loop", &old.name, vec!["removed"]);
+        }
+        if self.routes != new.routes {
+            let mut old: HashMap<_, _> =
+                self.routes.iter().map(|route| (route.prefix, &route.target)).collect();
+            let (mut added, mut altered) = (0, 0);
+            for route in &new.routes {
+                match old.remove(&route.prefix) {
+                    None => added += 1,
+                    Some(target) => altered += usize::from(*target != route.target),
+                }
+            }
+            lines.push(format!("routes: {added} added, {altered} changed, {} removed", old.len()));
+        }
+        if self.neighbors != new.neighbors {
+            lines.push(format!("neighbors: now {}", new.neighbors.len()));
+        }
+        lines
+    }
+}
+
+impl Port {
+    fn fixed_changes(&self, new: &Self, has_twin: bool) -> impl Iterator<Item = &'static str> {
+        let emulation = |port: &Self| port.egress.as_ref().and_then(|egress| egress.emulation);
+        changed([
+            ("`device`", self.device != new.device),
+            ("`mac`", self.mac != new.mac),
+            ("`mtu`", self.mtu != new.mtu),
+            ("`queues`", self.queues != new.queues),
+            ("`worker`", self.worker != new.worker),
+            ("the `addresses` on the twin", has_twin && self.addresses != new.addresses),
+            ("whether there is a pipeline", self.egress.is_some() != new.egress.is_some()),
+            ("`delay`, `loss` or `delay_limit`", emulation(self) != emulation(new)),
+        ])
+    }
+
+    fn changes(&self, new: &Self) -> impl Iterator<Item = &'static str> {
+        let egresses = self.egress.as_ref().zip(new.egress.as_ref());
+        changed([
+            ("addresses", self.addresses != new.addresses),
+            ("rate", egresses.is_some_and(|(old, new)| old.capacity != new.capacity)),
+            ("overhead", egresses.is_some_and(|(old, new)| old.overhead != new.overhead)),
+            ("pipeline", egresses.is_some_and(|(old, new)| old.pipeline.text != new.pipeline.text)),
+        ])
+    }
+}
+
+impl Loop {
+    /// Whether `new` can go on in this loop's session.
+    pub fn has_same_ends(&self, new: &Self) -> bool {
+        (&self.tunnel, self.peer, self.port, self.mtu) == (&new.tunnel, new.peer, new.port, new.mtu)
+    }
+
+    fn changes(&self, new: &Self) -> impl Iterator<Item = &'static str> {
+        changed([
+            ("restarted", !self.has_same_ends(new)),
+            ("settings", self.settings != new.settings),
+            ("pipeline", self.pipeline.text != new.pipeline.text),
+        ])
+    }
+}

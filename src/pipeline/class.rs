@@ -1,0 +1,114 @@
+//! One class of a pipeline: its queues, and its counters.
+
+use super::{ClassSpec, Origin, QueueBy, Spec};
+use crate::{
+    io::Buffer,
+    mark::{self, FlowState},
+    queue::{FLOW_TIMEOUT, FlowQueues, Weighed},
+    stats::{ClassStats, FlowStats},
+    units::Instant,
+    wire::{flow::Flow, ip::Ecn},
+};
+
+/// A packet that waits, with what is needed to schedule and mark it without reading it.
+pub(super) struct Queued<B> {
+    pub buffer: B,
+    pub since: Instant,
+    pub origin: Origin,
+    pub len: u16,
+    pub ecn: Ecn,
+}
+
+impl<B> Weighed for Queued<B> {
+    #[inline(always)]
+    fn bytes(&self) -> u32 {
+        self.len.into()
+    }
+}
+
+pub(super) struct Class<B> {
+    pub queue_by: QueueBy,
+    pub per_receiver: bool,
+    pub weight: u32,
+    pub limit: usize,
+    /// The scheduler's index of this class's lane 0.
+    pub first_lane: usize,
+    pub queues: FlowQueues<Queued<B>>,
+    /// For each queue, the marker's state; and for each hashed one, whose it is.
+    pub flow_states: Box<[FlowState]>,
+    owners: Box<[Option<Flow>]>,
+    /// The index of its marker, and whether that is another class's.
+    pub marker: Option<usize>,
+    pub is_coupled: bool,
+    pub marker_settings: Option<mark::Settings>,
+    /// The class's part of all classes' weights.
+    pub share: f64,
+    pub dropped_bytes: u64,
+    pub stats: ClassStats,
+}
+
+impl<B: Buffer> Class<B> {
+    pub fn new(spec: &Spec, class: &ClassSpec, first_lane: usize, lanes: usize) -> Self {
+        let total_weight: u32 = spec.classes().map(|class| class.weight.0).sum();
+        let flows = if class.queue_by == QueueBy::None { 0 } else { class.flows.0 as usize };
+        let limit = class.limit.0 as usize;
+        let queues = FlowQueues::new(limit + 1, flows, lanes);
+        Self {
+            queue_by: class.queue_by,
+            per_receiver: class.per_receiver,
+            weight: class.weight.0,
+            limit,
+            first_lane,
+            flow_states: vec![FlowState::default(); queues.queues().len()].into(),
+            owners: vec![None; queues.hashed()].into(),
+            queues,
+            marker: spec.marker_owner(class),
+            is_coupled: class.coupled_to.is_some(),
+            marker_settings: class.marker.clone(),
+            share: f64::from(class.weight.0) / f64::from(total_weight),
+            dropped_bytes: 0,
+            stats: ClassStats { name: class.name.to_string(), ..ClassStats::default() },
+        }
+    }
+
+    /// The queue for a flow that has none yet.
+    #[inline(never)]
+    pub fn open_queue(&mut self, lane: usize, hash: u64, flow: Flow, now: Instant) -> usize {
+        let assigned = self.queues.assign(lane, hash, now);
+        if let Ok(index) = assigned {
+            (self.flow_states[index], self.owners[index]) = (FlowState::default(), Some(flow));
+        }
+        assigned.unwrap_or_else(|shared| shared)
+    }
+
+    pub fn stats(&self) -> ClassStats {
+        ClassStats {
+            backlog_packets: self.queues.packets() as u64,
+            backlog_bytes: self.queues.bytes(),
+            ..self.stats.clone()
+        }
+    }
+
+    /// What the hashed queue with this `index` has seen of its flow, if that is still there.
+    pub fn flow(&self, index: usize, now: Instant) -> Option<FlowStats> {
+        let (queue, flow) = (&self.queues.queues()[index], self.owners[index]?);
+        let has = |key| self.queue_by == key || self.queue_by == QueueBy::Flow;
+        let ports = flow.ports.filter(|_| has(QueueBy::Flow));
+        (queue.bytes > 0 || now - queue.last_used < FLOW_TIMEOUT).then(|| FlowStats {
+            port: None,
+            looped: None,
+            class: self.stats.name.clone(),
+            source: has(QueueBy::Source).then_some(flow.source),
+            destination: has(QueueBy::Destination).then_some(flow.destination),
+            protocol: has(QueueBy::Flow).then_some(flow.protocol),
+            source_port: ports.map(|[source, _]| source),
+            destination_port: ports.map(|[_, destination]| destination),
+            packets: queue.sent_packets,
+            bytes: queue.sent_bytes,
+            ce_marked: queue.marked.into(),
+            dropped: queue.dropped.into(),
+            backlog_bytes: queue.bytes.into(),
+            delay_ms: queue.sojourn.as_millis_f64(),
+        })
+    }
+}

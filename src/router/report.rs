@@ -1,0 +1,155 @@
+//! What a router tells about itself: a worker its counters and flows, the planner its tables.
+
+use std::{collections::HashSet, net::IpAddr, ops::Range};
+
+use ipnet::IpNet;
+
+use super::{Own, Planner, Router, port::Port};
+use crate::{
+    io::Buffer,
+    route::{Discard, NextHop, Resolver, Target, is_reserved},
+    stats::{FlowStats, NeighborRow, PathRow, PortStats, RouteRow, Stats},
+    units::Instant,
+};
+
+impl<B: Buffer> Router<B> {
+    /// The number of frames that this worker holds.
+    pub(crate) fn queued(&self) -> i64 {
+        let Own { ports, loops, resolver, outgoing, .. } = &self.own;
+        let in_ports: usize = ports.iter().map(Port::queued).sum();
+        let in_loops: usize = loops.iter().flatten().map(|ends| ends.queued()).sum();
+        (in_ports + in_loops + resolver.as_ref().map_or(0, Resolver::held)) as i64
+            + outgoing.balance()
+    }
+
+    /// This worker's counters.
+    pub(crate) fn stats(&self, now: Instant) -> Stats {
+        self.stats_page(0..usize::MAX, now).0
+    }
+
+    /// The counters of those loops whose slots are in `range`, and all others if that starts at
+    /// zero. Also returns whether there are further slots.
+    pub(crate) fn stats_page(&self, range: Range<usize>, now: Instant) -> (Stats, bool) {
+        let mut stats = Stats::default();
+        let loops = self.shared.loops.iter().zip(&self.own.loops).take(range.end).skip(range.start);
+        stats.loops = loops
+            .filter_map(|(plan, ends)| {
+                Some((plan.as_ref()?.name.clone(), ends.as_ref()?.stats(now)))
+            })
+            .collect();
+        if range.start == 0 {
+            let ports =
+                self.shared.ports.iter().zip(&self.shared.routing.interfaces).zip(&self.own.ports);
+            stats.ports = ports
+                .map(|((plan, interface), port)| {
+                    (plan.name.clone(), PortStats { link_up: interface.is_up, ..port.stats() })
+                })
+                .collect();
+            (stats.generated, stats.consumed) = (self.own.generated, self.own.consumed);
+            stats.queued = self.queued();
+        }
+        (stats, range.end < self.own.loops.len())
+    }
+
+    /// The flows in those of this worker's flow queues whose numbers are in `range`, and whether
+    /// there are further queues.
+    pub(crate) fn flows_page(
+        &self,
+        mut range: Range<usize>,
+        now: Instant,
+    ) -> (Vec<FlowStats>, bool) {
+        let of_ports = self
+            .shared
+            .ports
+            .iter()
+            .zip(&self.own.ports)
+            .filter_map(|(plan, port)| Some((Some(&plan.name), None, port.pipeline()?)));
+        let of_loops = self.shared.loops.iter().zip(&self.own.loops).filter_map(|(plan, ends)| {
+            Some((None, Some(&plan.as_ref()?.name), &ends.as_ref()?.sender.pipeline))
+        });
+        let mut flows = Vec::new();
+        for (port, looped, pipeline) in of_ports.chain(of_loops) {
+            let named = |flow| FlowStats { port: port.cloned(), looped: looped.cloned(), ..flow };
+            flows.extend(pipeline.flows(range.clone(), now).map(named));
+            let queues = pipeline.flow_queues();
+            let Some(end) = range.end.checked_sub(queues) else { return (flows, true) };
+            range = range.start.saturating_sub(queues)..end;
+        }
+        (flows, false)
+    }
+}
+
+impl<B: Buffer> Planner<B> {
+    /// The routes at the places in `range`, among all or among those that cover `address`.
+    pub fn routes(&self, address: Option<IpAddr>, range: Range<usize>) -> Vec<RouteRow> {
+        let subnets = (0..).zip(self.interfaces()).flat_map(|(port, interface)| {
+            let subnets =
+                interface.addresses.iter().map(IpNet::trunc).filter(|&subnet| !is_reserved(subnet));
+            subnets.map(move |subnet| (subnet, Target::One(NextHop::OnLink { port })))
+        });
+        let subnets: Vec<_> = subnets.collect();
+        let routes = [("config", &self.config.routes), ("kernel", &self.learned.routes)]
+            .into_iter()
+            .flat_map(|(source, routes)| {
+                routes.iter().map(move |route| (source, route.prefix, &route.target))
+            });
+        (subnets.iter().map(|(subnet, target)| ("connected", *subnet, target)).chain(routes))
+            .filter(|(_, prefix, _)| address.is_none_or(|address| prefix.contains(&address)))
+            .take(range.end)
+            .skip(range.start)
+            .map(|(source, prefix, target)| self.route_row(source, prefix, target))
+            .collect()
+    }
+
+    fn route_row(&self, source: &str, prefix: IpNet, target: &Target) -> RouteRow {
+        let path = |port, via| PathRow {
+            port: self.shared.port(port).name.clone(),
+            via,
+            link_up: self.shared.routing.interface(port).is_up,
+        };
+        let mut paths: Vec<_> =
+            target.gateways().iter().map(|at| path(at.port, Some(at.address))).collect();
+        let mut looped = None;
+        let kind = match *target {
+            Target::Multipath(_) | Target::One(NextHop::Gateway(_)) => "gateway",
+            Target::One(NextHop::OnLink { port }) => {
+                paths.push(path(port, None));
+                "link"
+            }
+            Target::One(NextHop::Loop(slot)) => {
+                looped = self.shared.looped(slot).map(|plan| plan.name.clone());
+                "loop"
+            }
+            Target::One(NextHop::Local) => "local",
+            Target::One(NextHop::Discard(Discard::Unreachable) | NextHop::NoRoute) => "unreachable",
+            Target::One(NextHop::Discard(Discard::Prohibit)) => "prohibit",
+            Target::One(_) => "blackhole",
+        };
+        RouteRow {
+            prefix: prefix.to_string(),
+            source: source.into(),
+            kind: kind.into(),
+            paths,
+            looped,
+        }
+    }
+
+    pub fn neighbors(&self) -> Vec<NeighborRow> {
+        let statics = self.config.neighbors.iter().chain(&self.learned.neighbors);
+        let statics: HashSet<_> = statics.map(|&(neighbor, _)| neighbor).collect();
+        let mut neighbors: Vec<_> = self.shared.routing.neighbors.iter().collect();
+        neighbors.sort_unstable_by_key(|&(neighbor, _)| neighbor);
+        let rows = neighbors.into_iter().map(|(neighbor, mac)| NeighborRow {
+            address: neighbor.address,
+            port: self.shared.port(neighbor.port).name.clone(),
+            mac: mac.map(|mac| mac.to_string()),
+            state: match mac {
+                _ if statics.contains(&neighbor) => "static",
+                Some(_) => "learned",
+                None => "searching",
+            }
+            .into(),
+        });
+        rows.collect()
+    }
+}
