@@ -29,8 +29,8 @@ testbed:
 	cargo test --locked --test testbed -- --nocapture --test-threads 1 $(TESTBED_FLAGS)
 
 bench:
-	@scripts/install-packages $(BUILD_PACKAGES) dpdk-doc util-linux
-	cargo bench --locked --bench l3fwd -- $(BENCH_FLAGS)
+	@scripts/install-packages $(BUILD_PACKAGES) dpdk-doc dpdk-dev util-linux
+	cargo bench --locked --bench speed -- $(BENCH_FLAGS)
 
 loadtest:
 	@scripts/install-packages $(BUILD_PACKAGES) dpdk-dev util-linux
@@ -41,5 +41,6 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --workspace --all-targets --locked --no-default-features -- -D warnings
+	cc -fsyntax-only -Wall -Wextra -Werror $$(pkg-config --cflags libdpdk) benches/speed/sched.c
 	shellcheck .ci/run tests/testbed/init packaging/debian/p* $$(grep -lE '^#!.*sh$$' scripts/*)
 	luacheck --quiet --config wireshark/.luacheckrc wireshark

@@ -31,11 +31,14 @@ impl Bed {
             false => "--source 198.18.0.2 --gateway 198.18.0.1 --destination 198.18.1.2",
             true => "--source 2001:db8::2 --gateway 2001:db8::1 --destination 2001:db8:1::2",
         };
+        Self::pktgen_in(self.0.folder(), pktgen, &format!("{arguments} {addresses} --core 0"))
+    }
+
+    /// A command for `pktgen` between the sockets in `folder`, whatever listens on them.
+    pub fn pktgen_in(folder: &Path, pktgen: &Path, arguments: &str) -> Command {
         let mut command = guarded(pktgen);
-        let line = format!(
-            "{arguments} {addresses} --tx virtio:in.sock --rx virtio:out.sock --core 0 --json"
-        );
-        command.args(line.split_whitespace()).current_dir(self.0.folder());
+        let line = format!("{arguments} --tx virtio:in.sock --rx virtio:out.sock --json");
+        command.args(line.split_whitespace()).current_dir(folder);
         command
     }
 }

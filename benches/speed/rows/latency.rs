@@ -1,0 +1,103 @@
+//! Latency over vhost-user beside testpmd, and what an idle router takes.
+
+use std::{fs, path::Path};
+
+use anyhow::{Context, Result, ensure};
+use lotka_lab::{Bed, run, wait_for};
+use serde_json::Value;
+
+use super::{Row, Subject};
+use crate::{
+    bench::{Bench, Sample},
+    frames::{PORT_MACS, Ports, mac_text},
+    peer,
+    router::{Lotka, SENT},
+    window::{Window, number},
+};
+
+const LOTKA: Subject = Subject::lotka("p99 latency", |bench| latency(bench, through_lotka));
+const TESTPMD: Subject = Subject::peer("testpmd p99", |bench| latency(bench, through_testpmd));
+
+pub const ROWS: &[Row] = &[
+    Row::pair("latency", LOTKA.in_unit("us"), TESTPMD.in_unit("us")).at_most(1.2),
+    Row::alone("idle", Subject::lotka("idle", idle).in_unit("%")).at_most(5.0),
+];
+
+/// Sends at a rate through a forwarder, and gives pktgen's report.
+type Trial = fn(&Bench, &str) -> Result<Value>;
+
+fn start<'a>(bench: &'a Bench, poll: &str) -> Result<Lotka<'a>> {
+    let (core, hugepages) = (bench.core, bench.options.hugepages);
+    let runtime =
+        format!("[runtime]\nworkers = [{core}]\nhugepages = {hugepages}\npoll = '{poll}'");
+    let mac = format!("mac = '{}'", mac_text(PORT_MACS[0]));
+    Ok(Lotka { bench, router: Bed::start(&bench.options.lotka, &mac, &runtime)?.0 })
+}
+
+/// Runs pktgen between the sockets in `folder`. It comes from the same build as Lotka, if that has one.
+fn send(bench: &Bench, folder: &Path, rate: &str) -> Result<Value> {
+    let sibling =
+        Some(bench.options.lotka.with_file_name("lotka-pktgen")).filter(|path| path.exists());
+    let pktgen = sibling.unwrap_or(env!("CARGO_BIN_EXE_lotka-pktgen").into());
+    let arguments = format!(
+        "send --source 198.18.0.2 --destination 198.18.1.2 --gateway-mac {} --size 68 --flows 256 \
+         --rate {rate} --duration {}ms --wait 50ms --core {}",
+        mac_text(PORT_MACS[0]),
+        bench.options.seconds.as_millis(),
+        bench.other_core()?
+    );
+    Ok(serde_json::from_str(&run(&mut Bed::pktgen_in(folder, &pktgen, &arguments))?)?)
+}
+
+fn through_lotka(bench: &Bench, rate: &str) -> Result<Value> {
+    let lotka = start(bench, "busy")?;
+    let report = send(bench, lotka.router.folder(), rate)?;
+    let (routed, received) = (number(&lotka.stats()?, SENT)?, number(&report, "/received")?);
+    ensure!(routed >= received, "{received} packets arrived, but only {routed} were routed");
+    Ok(report)
+}
+
+fn through_testpmd(bench: &Bench, rate: &str) -> Result<Value> {
+    let folder = tempfile::tempdir()?;
+    let sockets = ["in.sock", "out.sock"].map(|name| folder.path().join(name));
+    let devices = [0, 1].map(|port| format!("net_vhost{port},iface={}", sockets[port].display()));
+    let _testpmd = peer::testpmd(bench, &Ports { devices, held: 0 })?;
+    wait_for("testpmd's sockets", || Ok(sockets[1].exists().then_some(())))?;
+    send(bench, folder.path(), rate)
+}
+
+/// The 99th percentile at half the throughput of the slower forwarder.
+fn latency(bench: &Bench, trial: Trial) -> Result<Sample> {
+    let pps = bench.once("half load", || {
+        let throughput = |trial: Trial| {
+            let report = trial(bench, "max")?;
+            anyhow::Ok(number(&report, "/received")? / number(&report, "/seconds")?)
+        };
+        let peer = if bench.options.profile { f64::MAX } else { throughput(through_testpmd)? };
+        Ok(throughput(through_lotka)?.min(peer) / 2.0)
+    })?;
+    let report = trial(bench, &format!("{pps:.0}pps"))?;
+    let (sent, lost) = (number(&report, "/sent_pps")?, number(&report, "/lost")?);
+    let (p50, loss) =
+        (number(&report, "/latency_us/p50")?, 100.0 * lost / number(&report, "/sent")?);
+    let note = format!(
+        "{:.2} Mpps asked and {:.2} sent, p50 {p50:.1} us, {loss:.2}% lost",
+        pps / 1e6,
+        sent / 1e6
+    );
+    Ok(Sample::noted(number(&report, "/latency_us/p99")?, note))
+}
+
+/// The percentage of a core that all its threads take, with the default way of polling.
+fn idle(bench: &Bench) -> Result<Sample> {
+    let lotka = start(bench, "adaptive")?;
+    let nanoseconds = || {
+        let of_thread = |thread: &std::path::PathBuf| -> Result<u64> {
+            let times = fs::read_to_string(thread.join("schedstat"))?;
+            Ok(times.split(' ').next().context("schedstat is empty")?.parse()?)
+        };
+        Ok(lotka.threads()?.iter().map(of_thread).sum::<Result<u64>>()?.into())
+    };
+    let window: Window = lotka.window_of(bench.options.seconds, nanoseconds)?;
+    Ok((window.gained("")? / window.seconds / 1e7).into())
+}

@@ -1,0 +1,86 @@
+//! Counters at the two ends of a measurement.
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+pub const WARM_UP: Duration = Duration::from_millis(200);
+/// A slower reading mixes counters of different moments, and is repeated for a while.
+const PROMPT: Duration = Duration::from_millis(1);
+const PATIENCE: Duration = Duration::from_millis(50);
+
+pub struct Window {
+    pub first: Value,
+    pub last: Value,
+    pub seconds: f64,
+}
+
+impl Window {
+    pub fn over(length: Duration, mut counters: impl FnMut() -> Result<Value>) -> Result<Self> {
+        let mut sample = || -> Result<_> {
+            let start = Instant::now();
+            loop {
+                let before = Instant::now();
+                let (counters, took) = (counters()?, before.elapsed());
+                if took < PROMPT || start.elapsed() > PATIENCE {
+                    return Ok((counters, before + took / 2));
+                }
+            }
+        };
+        let (first, start) = sample()?;
+        thread::sleep(length);
+        let (last, end) = sample()?;
+        Ok(Self { first, last, seconds: (end - start).as_secs_f64() })
+    }
+
+    /// The growth of the counter at a JSON `pointer`.
+    pub fn gained(&self, pointer: &str) -> Result<f64> {
+        Ok(number(&self.last, pointer)? - number(&self.first, pointer)?)
+    }
+
+    pub fn mpps(&self, pointer: &str) -> Result<f64> {
+        Ok(self.gained(pointer)? / self.seconds / 1e6)
+    }
+
+    /// The growth of `part` over that of `whole`, which must be from `least` to `most`.
+    pub fn fraction(&self, part: &str, whole: &str, [least, most]: [f64; 2]) -> Result<f64> {
+        let (some, all) = (self.gained(part)?, self.gained(whole)?);
+        ensure!(
+            (least..=most).contains(&(some / all)),
+            "{part} grew by {some} and {whole} by {all}, but the ratio should be {least} to {most}"
+        );
+        Ok(some / all)
+    }
+
+    /// Fails unless both counters grew alike, but for the packets that were between them.
+    pub fn ensure_equal(&self, one: &str, other: &str) -> Result<()> {
+        self.fraction(one, other, [0.99, 1.01]).map(drop)
+    }
+
+    /// The growth of all the counters in the `drops` table at `pointer`.
+    pub fn dropped(&self, pointer: &str) -> Result<f64> {
+        let sum = |counters: &Value| {
+            let drops = counters.pointer(pointer).and_then(|owner| owner["drops"].as_object());
+            let drops = drops.with_context(|| format!("{pointer} has no drops"))?;
+            anyhow::Ok(drops.values().filter_map(Value::as_f64).sum::<f64>())
+        };
+        Ok(sum(&self.last)? - sum(&self.first)?)
+    }
+}
+
+pub fn number(counters: &Value, pointer: &str) -> Result<f64> {
+    let value = counters.pointer(pointer).and_then(Value::as_f64);
+    value.with_context(|| format!("there is no counter {pointer}"))
+}
+
+/// The highest of the figures that `measure` gives for `windows`.
+pub fn best_of(
+    windows: &[Duration],
+    mut measure: impl FnMut(Duration) -> Result<f64>,
+) -> Result<f64> {
+    windows.iter().try_fold(0.0, |best, &length| Ok(measure(length)?.max(best)))
+}
