@@ -250,6 +250,8 @@ impl Request<'_> {
             }
             Kind::Memif(path) => {
                 let role = if socket_file::is_in_use(path.as_ref())? { "client" } else { "server" };
+                // The driver refuses a relative path.
+                let path = std::path::absolute(path)?.display().to_string();
                 create("memif", format!("socket={path},socket-abstract=no,role={role}"))
             }
             Kind::Vdev(arguments) => Ethdev::create(eal, arguments),
