@@ -22,7 +22,8 @@ demo:
 
 test:
 	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) $(TEST_PACKAGES)
-	cargo test --workspace --locked
+	@scripts/fetch-promtool target/tools
+	PATH="$$PATH:$(CURDIR)/target/tools" cargo test --workspace --locked
 
 testbed:
 	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) $(GUEST_PACKAGES)

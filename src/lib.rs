@@ -45,6 +45,8 @@ mod config;
 pub mod control;
 mod demo;
 #[cfg(feature = "dpdk")]
+mod doctor;
+#[cfg(feature = "dpdk")]
 mod dpdk;
 pub mod endpoint;
 mod heap;

@@ -92,6 +92,41 @@ fn every_example_config_and_pipeline_is_valid() -> Result<()> {
     Ok(())
 }
 
+/// A block with a `[[port]]` is a whole config. The packaged one is also tried with its example.
+#[test]
+fn every_config_in_the_manual_and_the_package_is_valid() -> Result<()> {
+    let packaged = fs::read_to_string(in_project("packaging/lotka.toml"))?;
+    let uncomment = |line| str::strip_prefix(line, '#').filter(|rest| !rest.starts_with(' '));
+    let example: Vec<_> = packaged.lines().map(|line| uncomment(line).unwrap_or(line)).collect();
+    let mut configs = vec![example.join("\n"), packaged];
+    for page in files(&in_project("docs"), "md")?.into_iter().chain([in_project("README.md")]) {
+        let text = fs::read_to_string(page)?;
+        let blocks = text.split("```toml\n").skip(1).filter_map(|rest| rest.split("```").next());
+        configs.extend(blocks.filter(|block| block.contains("[[port]]")).map(String::from));
+    }
+    assert!(configs.len() > 2, "the manual has configs");
+    let folder = Folder::new("")?;
+    for config in configs {
+        fs::write(folder.0.path().join("router.toml"), &config)?;
+        folder.lotka("check router.toml").map_err(|error| error.context(config))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn check_warns_of_the_examples_key_and_of_no_other() -> Result<()> {
+    for (file, is_placeholder) in [
+        ("conf/loop-auto.toml", true),
+        ("conf/loop-listen.toml", true),
+        ("tests/formats/1/config.toml", false),
+    ] {
+        let output = Command::new(support::binary()).arg("check").arg(in_project(file)).output()?;
+        let log = String::from_utf8(output.stderr)?;
+        assert_eq!(log.contains("the key of the examples"), is_placeholder, "{file}: {log}");
+    }
+    Ok(())
+}
+
 /// The files in `tests/formats` use every key of their format version, and never change.
 #[test]
 fn files_of_every_format_version_still_open() -> Result<()> {

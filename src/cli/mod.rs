@@ -3,11 +3,13 @@
 mod arguments;
 mod capture;
 mod demo;
+mod doctor;
 mod replay;
 mod report;
 mod show;
 mod sim;
 mod table;
+mod top;
 
 pub use arguments::parse_arguments;
 
@@ -44,6 +46,8 @@ enum Command {
         /// The config file
         conf: PathBuf,
     },
+    /// Hold this machine against a config, and print the commands that would mend it
+    Doctor(doctor::Arguments),
     /// Run packet captures through the router, on the captures' clock
     Replay(replay::Arguments),
     /// Simulate a scenario, and compare its runs
@@ -58,6 +62,8 @@ enum Command {
         #[command(flatten)]
         router: Running,
     },
+    /// Watch a running router's ports, classes, flows and loops
+    Top(top::Arguments),
     /// List a running router's routes, neighbours, flows or loops
     Show(show::Arguments),
     /// Record the frames that a running router's port receives and sends
@@ -113,7 +119,9 @@ pub fn run_command_line() -> ExitCode {
 
 fn execute(command: Command) -> Result<()> {
     match command {
-        Command::Run { conf } => runtime::run(&conf, Config::load(&conf)?),
+        Command::Run { conf } => runtime::run(&conf, Config::load_and_warn(&conf)?),
+        Command::Doctor(arguments) => doctor::execute(arguments),
+        Command::Top(arguments) => top::execute(arguments),
         Command::Show(arguments) => show::execute(arguments),
         Command::Capture(arguments) => capture::execute(arguments),
         Command::Reload { router } => {
@@ -130,7 +138,7 @@ fn execute(command: Command) -> Result<()> {
             control::ask(&router.socket, &Request::SetRate { port, bps: rate.as_bps() })
         }
         Command::Check { conf } => {
-            let Config { ports, routes, loops, .. } = Config::load(&conf)?;
+            let Config { ports, routes, loops, .. } = Config::load_and_warn(&conf)?;
             let (ports, routes, loops) = (ports.len(), routes.len(), loops.len());
             print(format_args!(
                 "{} is valid (ports: {ports}, routes: {routes}, loops: {loops})\n",

@@ -3,6 +3,7 @@
 
 mod device;
 mod loops;
+mod metrics;
 mod pipelines;
 mod ports;
 mod reload;
@@ -12,9 +13,11 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod trace;
+mod warnings;
 
 pub(crate) use device::Device;
 pub(crate) use loops::Loop;
+pub(crate) use metrics::Metrics;
 pub(crate) use ports::{Egress, Port, index as port_index};
 pub(crate) use runtime::{DEFAULT_SOCKET, Poll, Runtime};
 pub use source::ConfigError;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{ConfigError, Source};
+use super::{ConfigError, Metrics, Source};
 use crate::units::Bounded;
 
 pub(crate) const DEFAULT_SOCKET: &str = "lotka.sock";
@@ -32,6 +32,7 @@ pub(crate) struct Runtime {
     /// `None` uses hugepages where there are enough.
     pub hugepages: Option<bool>,
     pub poll: Poll,
+    pub metrics: Metrics,
     /// Buffers beyond those that the config needs.
     pub spare_buffers: usize,
 }
@@ -43,6 +44,7 @@ pub(super) struct Table {
     control_socket: Option<Spanned<String>>,
     hugepages: Option<bool>,
     poll: Poll,
+    metrics: Metrics,
     spare_buffers: Option<Bounded<0, { 1 << 24 }>>,
 }
 
@@ -77,6 +79,7 @@ impl Table {
             control_socket,
             hugepages: self.hugepages,
             poll: self.poll,
+            metrics: self.metrics,
             spare_buffers: self.spare_buffers.map_or(0, |count| count.0 as usize),
         })
     }

@@ -119,6 +119,31 @@ impl Device {
     }
 }
 
+/// What the pool holds, and the bytes that DPDK needs with it.
+struct Sizes {
+    buffers: usize,
+    frame_len: usize,
+    is_packed: bool,
+    memory: usize,
+}
+
+fn sizes(requests: &[Request], workers: usize, held: usize) -> Sizes {
+    let queues: usize =
+        requests.iter().map(|request| request.wanted_queues(workers).max(workers)).sum();
+    let buffers = held + queues * (2 * RING_SIZE + DRIVER_RESERVE) + (workers + 1) * 2 * CACHE;
+    let frame_len =
+        requests.iter().map(|request| usize::from(request.mtu)).max().unwrap_or(0) + FRAMING;
+    let is_packed = !requests.iter().any(Request::may_use_dma);
+    let memory =
+        BASE_MEMORY + requests.len() * DEVICE_MEMORY + Pool::memory(buffers, frame_len, is_packed);
+    Sizes { buffers, frame_len, is_packed, memory }
+}
+
+/// The bytes that [`open_all`] would take.
+pub(crate) fn memory_needed(requests: &[Request], workers: usize, held: usize) -> usize {
+    sizes(requests, workers, held).memory
+}
+
 /// Starts DPDK and opens the devices for `workers` threads. The pool has `held` buffers beyond
 /// what the devices themselves can keep, so they never run dry.
 pub(crate) fn open_all(
@@ -130,14 +155,7 @@ pub(crate) fn open_all(
     for request in requests {
         request.check().with_context(|| request.describe())?;
     }
-    let queues: usize =
-        requests.iter().map(|request| request.wanted_queues(workers).max(workers)).sum();
-    let buffers = held + queues * (2 * RING_SIZE + DRIVER_RESERVE) + (workers + 1) * 2 * CACHE;
-    let frame_len =
-        requests.iter().map(|request| usize::from(request.mtu)).max().unwrap_or(0) + FRAMING;
-    let is_packed = !requests.iter().any(Request::may_use_dma);
-    let memory =
-        BASE_MEMORY + requests.len() * DEVICE_MEMORY + Pool::memory(buffers, frame_len, is_packed);
+    let Sizes { buffers, frame_len, is_packed, memory } = sizes(requests, workers, held);
     let pci = requests.iter().filter_map(|request| match request.kind {
         Kind::Pci(address) => Some(address.as_str()),
         _ => None,

@@ -31,7 +31,7 @@ impl Eal {
             );
         }
         let hugepages = hugepages.unwrap_or(free >= megabytes);
-        log::info!("using {megabytes} MiB of {} pages", if hugepages { "huge" } else { "normal" });
+        log::info!(mib = megabytes, pages = if hugepages { "huge" } else { "normal" }; "taking memory");
 
         // DPDK pins the calling thread to its main core. Workers are threads of our own.
         let allowed = sched_getaffinity(None)?;

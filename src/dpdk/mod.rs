@@ -9,12 +9,16 @@
 mod device;
 mod eal;
 mod ethdev;
+mod ethtool;
 mod mbuf;
 mod packet_reader;
 mod packet_socket;
 
-pub(crate) use device::{Device, Request, RxQueue, TxQueue, open_all, unused_reserve};
+pub(crate) use device::{
+    Device, Request, RxQueue, TxQueue, memory_needed, open_all, unused_reserve,
+};
 pub(crate) use eal::register_thread;
+pub(crate) use ethtool::offloads;
 pub use mbuf::Mbuf;
 pub(crate) use mbuf::Pool;
 

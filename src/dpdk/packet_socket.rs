@@ -29,7 +29,7 @@ pub(super) const OFFLOAD_HEADER_LEN: usize = 10;
 /// What the kernel may queue for one socket while its worker is busy or asleep.
 const RECEIVE_BUFFER: c_int = 4 << 20;
 
-fn os_result(status: c_int) -> io::Result<c_int> {
+pub(super) fn os_result(status: c_int) -> io::Result<c_int> {
     if status < 0 { Err(io::Error::last_os_error()) } else { Ok(status) }
 }
 
@@ -99,15 +99,20 @@ impl Interface {
     }
 }
 
+pub(super) fn request_for(name: &str) -> libc::ifreq {
+    let mut request = libc::ifreq::zeroed();
+    let room = request.ifr_name.iter_mut().take(libc::IFNAMSIZ - 1);
+    room.zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
+    request
+}
+
 /// Makes a `request` about the interface called `name`.
 fn ask(
     asker: &UnixDatagram,
     name: &str,
     request: libc::c_ulong,
 ) -> io::Result<libc::__c_anonymous_ifr_ifru> {
-    let mut answer = libc::ifreq::zeroed();
-    let room = answer.ifr_name.iter_mut().take(libc::IFNAMSIZ - 1);
-    room.zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
+    let mut answer = request_for(name);
     // SAFETY: each request that this file makes reads and writes one `ifreq`.
     os_result(unsafe { libc::ioctl(asker.as_raw_fd(), request, &mut answer) })
         .map(|_| answer.ifr_ifru)

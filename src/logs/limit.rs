@@ -8,7 +8,7 @@ use std::{
 use log::{Level, Record};
 
 pub(super) const WINDOW: Duration = Duration::from_secs(10);
-/// Enough for two lines about each port of the largest config.
+/// Enough for two lines about each device of the largest config.
 const PER_WINDOW: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -16,10 +16,13 @@ use signal_hook::{
 use super::{
     control::{PATIENCE, Server},
     crew::{self, Crew, Threads},
+    metrics::Endpoint,
+    notify::{State, notify},
 };
 use crate::{
     config::{self, Config},
     dpdk::{self, Device, Mbuf, Pool},
+    logs,
     router::{Placement, Planner, buffers_held},
     wire::ethernet::Mac,
 };
@@ -50,6 +53,7 @@ pub(crate) fn run(path: &Path, config: Config) -> Result<()> {
     let cores = crew::cores(&config.runtime)?;
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     let server = Server::bind(&config.runtime.control_socket)?;
+    let metrics = Endpoint::bind(config.runtime.metrics)?;
     let (daemon, threads) = Daemon::start(std::path::absolute(path)?, config, &cores)?;
     let daemon = Arc::new(daemon);
 
@@ -57,9 +61,16 @@ pub(crate) fn run(path: &Path, config: Config) -> Result<()> {
         daemon.announce()?;
         let served = Arc::clone(&daemon);
         server.serve(move |request| served.answer(request))?;
-        eprintln!("lotka is ready, on cores {cores:?}");
+        if let Some(metrics) = metrics {
+            let served = Arc::clone(&daemon);
+            let address = metrics.serve(move || served.stats())?;
+            log::info!(address:%; "serving metrics");
+        }
+        logs::announce(log::Level::Info, format_args!("lotka is ready, on cores {cores:?}"));
+        notify(State::Ready);
         supervise(&daemon, &threads, &mut signals)
     });
+    notify(State::Stopping);
     // A worker that is stuck cannot be waited for. One that has ended tells why.
     if outcome.is_err() && !threads.has_one_ended() {
         return outcome;
@@ -84,8 +95,10 @@ fn supervise(daemon: &Arc<Daemon>, threads: &Threads, signals: &mut Signals) -> 
             last_call = Instant::now();
             match daemon.crew.roll_call(ROLL_CALL) {
                 Ok(()) if is_stopping => break,
-                // Every worker has just answered.
-                Ok(()) => misses = 0,
+                Ok(()) => {
+                    misses = 0;
+                    notify(State::Alive);
+                }
                 Err(silence) if misses + 1 == MISSES => return Err(silence),
                 Err(_) => misses += 1,
             }
@@ -96,6 +109,7 @@ fn supervise(daemon: &Arc<Daemon>, threads: &Threads, signals: &mut Signals) -> 
             (reload, is_reload_due) = (Some(thread::spawn(move || _ = daemon.reload())), false);
         }
         daemon.follow_links().unwrap_or_else(|error| log::warn!("{error:#}"));
+        log::logger().flush();
         thread::sleep(TICK);
     }
     Ok(())
@@ -104,9 +118,7 @@ fn supervise(daemon: &Arc<Daemon>, threads: &Threads, signals: &mut Signals) -> 
 impl Daemon {
     fn start(path: PathBuf, config: Config, cores: &[usize]) -> Result<(Self, Threads)> {
         let (runtime, ports, workers) = (config.runtime.clone(), config.ports.clone(), cores.len());
-        let requests: Vec<_> =
-            ports.iter().filter(|port| port.trunk.is_none()).map(request).collect();
-        let held = buffers_held(&config, workers) + runtime.spare_buffers;
+        let (requests, held) = needs(&config, workers);
         let (pool, opened) = dpdk::open_all(&requests, workers, held, runtime.hugepages)?;
         let buffer_limit = held + dpdk::unused_reserve(&requests, workers);
 
@@ -115,12 +127,7 @@ impl Daemon {
             ports.iter().map(|port| port.trunk.is_none().then(|| opened.next())?).collect();
         for (port, device) in ports.iter().zip(&devices) {
             if let Some(Device { mac, rx, .. }) = device {
-                log::info!(
-                    "{}: {}, MAC {mac}, receive queues: {}",
-                    port.name,
-                    port.device,
-                    rx.len()
-                );
+                log::info!(port = port.name.as_str(), device:% = port.device, mac:%, rx_queues = rx.len(); "opened a port");
             }
         }
         let place = |device: &Option<Device>| {
@@ -161,7 +168,7 @@ impl Daemon {
         let (links, mut has_changed) = (links(&self.ports, &self.devices()), false);
         for ((port, interface), &is_up) in self.ports.iter().zip(planner.interfaces()).zip(&links) {
             if interface.is_up != is_up {
-                log::info!("{}: the link is {}", port.name, if is_up { "up" } else { "down" });
+                log::info!(port = port.name.as_str(); "the link is {}", if is_up { "up" } else { "down" });
                 has_changed = true;
             }
         }
@@ -177,6 +184,18 @@ fn links(ports: &[config::Port], devices: &[Option<Device>]) -> Vec<bool> {
         links.push(of_trunk.unwrap_or_else(|| device.as_ref().is_some_and(Device::is_link_up)));
     }
     links
+}
+
+/// The devices to open, and the buffers that the router may hold.
+fn needs(config: &Config, workers: usize) -> (Vec<dpdk::Request<'_>>, usize) {
+    let requests = config.ports.iter().filter(|port| port.trunk.is_none()).map(request);
+    (requests.collect(), buffers_held(config, workers) + config.runtime.spare_buffers)
+}
+
+/// The bytes that a router would take of DPDK.
+pub(crate) fn memory_needed(config: &Config, workers: usize) -> usize {
+    let (requests, held) = needs(config, workers);
+    dpdk::memory_needed(&requests, workers, held)
 }
 
 fn request(port: &config::Port) -> dpdk::Request<'_> {

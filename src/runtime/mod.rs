@@ -8,7 +8,11 @@ mod crew;
 mod daemon;
 #[cfg(feature = "dpdk")]
 mod idleness;
+#[cfg(feature = "dpdk")]
+mod metrics;
 mod mirror;
+#[cfg(feature = "dpdk")]
+mod notify;
 #[cfg(feature = "dpdk")]
 mod reload;
 #[cfg(feature = "dpdk")]
@@ -17,7 +21,7 @@ mod requests;
 mod worker;
 
 #[cfg(feature = "dpdk")]
-pub(crate) use daemon::run;
+pub(crate) use daemon::{memory_needed, run};
 pub(crate) use mirror::Record;
 
 #[cfg(not(feature = "dpdk"))]

@@ -2,7 +2,12 @@
 
 use anyhow::{Error, Result, ensure};
 
-use super::{control::PATIENCE, daemon::Daemon, worker::Worker};
+use super::{
+    control::PATIENCE,
+    daemon::Daemon,
+    notify::{State, notify},
+    worker::Worker,
+};
 use crate::{
     config::Config,
     dpdk::Mbuf,
@@ -12,7 +17,9 @@ use crate::{
 impl Daemon {
     /// Reads the file again, and returns a line for each change. An error changes nothing.
     pub fn reload(&self) -> Result<Vec<String>> {
+        notify(State::Reloading);
         let outcome = self.try_reload();
+        notify(State::Ready);
         match &outcome {
             Ok(changes) if changes.is_empty() => log::info!("reloaded, with no change"),
             Ok(changes) => log::info!("reloaded: {}", changes.join("; ")),
@@ -25,7 +32,7 @@ impl Daemon {
         const REFUSED: &str = "not reloaded, and the old config goes on";
         let mut planner = self.planner();
         let mut plan = || {
-            let config = Config::load(&self.path)?;
+            let config = Config::load_and_warn(&self.path)?;
             planner.config().check_reload(&config).map_err(Error::msg)?;
             let (needed, limit) = (buffers_held(&config, self.crew.len()), self.buffer_limit);
             ensure!(

@@ -44,7 +44,7 @@ impl Daemon {
             self.crew.ask(set)?.contains(&true),
             "port `{name}` has no shaper; give it a `rate` or a `pipeline` in the config"
         );
-        log::debug!("{name}: the rate is now {rate}");
+        log::debug!(port = name, bps = rate.as_bps(); "the rate is set");
         Ok(())
     }
 

@@ -71,9 +71,14 @@ impl Drops {
         self.0.iter().sum()
     }
 
+    /// Every reason, with its count.
+    pub fn all(&self) -> impl Iterator<Item = (DropReason, u64)> {
+        ALL.iter().copied().zip(self.0)
+    }
+
     /// The reasons that occurred, with their counts.
     pub fn iter(&self) -> impl Iterator<Item = (DropReason, u64)> {
-        ALL.iter().copied().zip(self.0).filter(|&(_, count)| count > 0)
+        self.all().filter(|&(_, count)| count > 0)
     }
 
     pub fn merge(&mut self, other: &Self) {

@@ -54,7 +54,7 @@ fn two_workers_spread_flows_and_share_one_shaper() -> Result<()> {
         "af_packet",
         "rate = '50mbit'\npipeline = 'fq-codel'\n[runtime]\nworkers = [0, 1]",
     )?;
-    assert!(network.routers[0].process.output().contains("receive queues: 2"));
+    assert!(network.routers[0].process.output().contains("rx_queues=2"));
     let goodput =
         network.transfer(RIGHT[0], "--time 3 --parallel 16 --congestion cubic")?.goodput()?;
     assert!((44.0..=48.5).contains(&goodput), "{goodput} Mbit/s");

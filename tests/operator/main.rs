@@ -2,9 +2,17 @@
 
 #![cfg(feature = "dpdk")]
 
+mod bed;
+mod doctor;
+mod metrics;
 mod package;
+mod service;
 #[path = "../support/mod.rs"]
 mod support;
+mod top;
+
+/// A router that needs no privilege.
+const NULL_PORT: &str = "[[port]]\nname = 'null'\ndevice = 'vdev:net_null0,no-rx=1'\n";
 
 /// Whether the test can make namespaces. If not, says that it is skipped.
 fn is_root() -> bool {

@@ -1,0 +1,79 @@
+//! A row's past: its rate against its capacity, and its delay.
+
+use std::{collections::VecDeque, time::Duration};
+
+use ratatui::{
+    Frame,
+    layout::{Constraint::Fill, Layout, Rect},
+    style::{Color, Stylize},
+    symbols::Marker,
+    text::{Line, Span},
+    widgets::{Axis, Block, Chart, Dataset, GraphType},
+};
+
+use super::{
+    rows::{Point, brief},
+    state::HISTORY,
+};
+
+type Curve = (&'static str, Color, fn(&Point) -> Option<f64>);
+
+/// The second of each pair is drawn over the first.
+const RATES: [Curve; 2] =
+    [("capacity", Color::Magenta, |it| it.capacity), ("out", Color::Green, |it| it.rate)];
+const DELAYS: [Curve; 2] =
+    [("p95", Color::Yellow, |it| it.p95), ("delay", Color::Cyan, |it| it.delay)];
+
+pub(super) fn draw(frame: &mut Frame, area: Rect, past: &VecDeque<Point>, interval: Duration) {
+    let [left, right] = Layout::horizontal([Fill(1); 2]).areas(area);
+    let span = format!(" last {} s ", brief(interval.as_secs_f64() * HISTORY as f64));
+    graph(frame, left, past, (&RATES, "bit/s", 1e3), &span);
+    graph(frame, right, past, (&DELAYS, "ms", 1.0), &span);
+}
+
+/// The scale goes up to `least` or more.
+fn graph(
+    frame: &mut Frame,
+    area: Rect,
+    past: &VecDeque<Point>,
+    (curves, unit, least): (&[Curve], &str, f64),
+    span: &str,
+) {
+    // A line joins only neighbours, so that a time without figures shows as a gap.
+    let (mut lines, mut title) = (Vec::new(), Vec::new());
+    for &(name, color, value) in curves {
+        let points: Vec<_> =
+            (0..).zip(past).filter_map(|(age, it)| Some((f64::from(-age), value(it)?))).collect();
+        lines.extend(points.chunk_by(|a, b| a.0 - b.0 == 1.0).map(|run| (color, run.to_vec())));
+        if !points.is_empty() {
+            title.insert(0, Span::from(format!(" {name} ")).fg(color));
+        }
+    }
+    title.push(if title.is_empty() {
+        " nothing measured ".dim()
+    } else {
+        format!("({unit}) ").into()
+    });
+
+    let top = round_up(lines.iter().flat_map(|it| &it.1).map(|it| it.1).fold(least, f64::max));
+    let labels = [0.0, top / 2.0, top].map(|value| format!("{:>5}", brief(value)));
+    let datasets = lines.iter().map(|(color, points)| {
+        Dataset::default()
+            .marker(Marker::Braille)
+            .graph_type(GraphType::Line)
+            .fg(*color)
+            .data(points)
+    });
+    let chart = Chart::new(datasets.collect())
+        .block(Block::bordered().title(title).title_bottom(Line::from(span).dim().right_aligned()))
+        .x_axis(Axis::default().bounds([1.0 - HISTORY as f64, 0.0]))
+        .y_axis(Axis::default().bounds([0.0, top]).labels(labels));
+    frame.render_widget(chart, area);
+}
+
+/// The next round number, which has a round half.
+fn round_up(value: f64) -> f64 {
+    let decade = 10_f64.powf(value.log10().floor());
+    let mut steps = [1.0, 2.0, 3.0, 4.0, 6.0, 8.0].into_iter().map(|step| step * decade);
+    steps.find(|&step| step >= value).unwrap_or(10.0 * decade)
+}

@@ -1,0 +1,243 @@
+//! What happened between two samples of a router's counters.
+
+use std::{collections::HashMap, time::Instant};
+
+use crate::{
+    stats::{Buckets, Drops, FlowStats, QueueStats, Stats},
+    units::Rate,
+};
+
+#[derive(Clone)]
+pub(super) struct Sample {
+    pub at: Instant,
+    pub stats: Stats,
+    pub flows: Vec<FlowStats>,
+}
+
+/// What is graphed. Rates are in bit/s and delays in ms.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Point {
+    pub rate: Option<f64>,
+    pub capacity: Option<f64>,
+    pub delay: Option<f64>,
+    /// The upper bound of the bucket that holds the 95th percentile.
+    pub p95: Option<f64>,
+}
+
+/// A port, a class, a flow or a loop. A figure is `None` where there is no earlier count, or a
+/// higher one, as after a restart.
+#[derive(Default)]
+pub(super) struct Row {
+    pub name: String,
+    /// The class that a flow is in. It tells apart rows of one name.
+    pub place: String,
+    pub point: Point,
+    pub received: Option<f64>,
+    pub marks: Option<f64>,
+    pub drops: Option<f64>,
+    pub backlog_bytes: Option<u64>,
+    /// Why it carries nothing.
+    pub fault: Option<&'static str>,
+    /// What has no column.
+    pub notes: Vec<String>,
+}
+
+/// A port's or a loop's queue, with its name and its capacity.
+type Queue<'a> = (String, &'a QueueStats, Option<f64>);
+
+fn queues(stats: &Stats) -> impl Iterator<Item = Queue<'_>> {
+    let of_ports = stats.ports.iter().filter_map(|(name, port)| {
+        Some((name.clone(), port.queue.as_ref()?, port.rate_bps.map(|bits| bits as f64)))
+    });
+    of_ports.chain(stats.loops.iter().map(|(name, looped)| {
+        (format!("loop {name}"), &looped.queue, Some(looped.sender.rate_bps as f64))
+    }))
+}
+
+/// The name that [`queues`] has for the flow's queue.
+fn owner(flow: &FlowStats) -> String {
+    let in_loop = || format!("loop {}", flow.looped.as_deref().unwrap_or_default());
+    flow.port.clone().unwrap_or_else(in_loop)
+}
+
+/// Something with counters, as it is and as it was.
+struct Change<'a, T> {
+    now: &'a T,
+    before: Option<&'a T>,
+    seconds: f64,
+}
+
+impl<T> Change<'_, T> {
+    fn per_second(&self, count: impl Fn(&T) -> u64) -> Option<f64> {
+        let more = count(self.now).checked_sub(count(self.before?))?;
+        Some(more as f64 / self.seconds)
+    }
+
+    fn bits(&self, bytes: impl Fn(&T) -> u64) -> Option<f64> {
+        Some(8.0 * self.per_second(bytes)?)
+    }
+
+    /// The mean and the 95th percentile.
+    fn delays(&self, of: impl Fn(&T) -> Option<&QueueStats>) -> Point {
+        let buckets = |it| of(it).map(|queue| &queue.delay_histogram);
+        let both = buckets(self.now).zip(self.before.and_then(buckets));
+        both.and_then(|(now, before)| delays(now, before)).unwrap_or_default()
+    }
+
+    fn reasons(&self, drops: impl Fn(&T) -> &Drops) -> Vec<String> {
+        let note = |(reason, _)| {
+            let of = |it: &T| drops(it).iter().find(|own| own.0 == reason).map_or(0, |own| own.1);
+            self.note(&format!("{reason} drops"), of)
+        };
+        drops(self.now).iter().filter_map(note).collect()
+    }
+
+    /// Only for a count that has grown.
+    fn note(&self, what: &str, count: impl Fn(&T) -> u64) -> Option<String> {
+        let rate = self.per_second(count).filter(|&rate| rate > 0.0)?;
+        Some(format!("{what} {}/s", brief(rate)))
+    }
+}
+
+fn delays(now: &Buckets, before: &Buckets) -> Option<Point> {
+    let more = now.counts.iter().zip(&before.counts).map(|(now, before)| now.checked_sub(*before));
+    let counts: Vec<_> = more.collect::<Option<_>>()?;
+    let packets = *counts.last().filter(|&&packets| packets > 0)? as f64;
+    let bucket = counts.partition_point(|&count| (count as f64) < 0.95 * packets);
+    Some(Point {
+        delay: Some((now.sum_ms - before.sum_ms).max(0.0) / packets),
+        p95: now.bounds_ms.get(bucket).copied(),
+        ..Point::default()
+    })
+}
+
+/// A number in three digits and a prefix.
+pub(super) fn brief(number: f64) -> String {
+    let (scaled, prefix) = match number {
+        999.5e6.. => (number / 1e9, "G"),
+        999.5e3.. => (number / 1e6, "M"),
+        999.5.. => (number / 1e3, "k"),
+        _ => (number, ""),
+    };
+    let decimals = match scaled {
+        99.95.. => 0,
+        _ if prefix.is_empty() && scaled.fract() == 0.0 => 0,
+        9.995.. => 1,
+        _ => 2,
+    };
+    format!("{scaled:.decimals$}{prefix}")
+}
+
+impl Sample {
+    /// The ports, the classes, the flows and the loops.
+    pub fn rows_since(&self, before: &Self) -> [Vec<Row>; 4] {
+        let seconds = (self.at - before.at).as_secs_f64();
+        [Self::ports, Self::classes, Self::flows, Self::loops]
+            .map(|rows| rows(self, before, seconds))
+    }
+
+    fn ports(&self, before: &Self, seconds: f64) -> Vec<Row> {
+        let rows = self.stats.ports.iter().map(|(name, now)| {
+            let change = Change { now, before: before.stats.ports.get(name), seconds };
+            let mut notes = change.reasons(|port| &port.drops);
+            notes.extend(change.note("lost by the device", |it| it.rx_missed + it.tx_errors));
+            notes.extend(change.note("packets in", |port| port.rx_packets));
+            notes.extend(change.note("packets out", |port| port.tx_packets));
+            Row {
+                name: name.clone(),
+                point: Point {
+                    rate: change.bits(|port| port.tx_bytes),
+                    capacity: now.rate_bps.map(|bits| bits as f64),
+                    ..change.delays(|port| port.queue.as_ref())
+                },
+                received: change.bits(|port| port.rx_bytes),
+                marks: change.per_second(|port| port.ce_marked),
+                drops: change.per_second(|it| it.drops.total() + it.rx_missed + it.tx_errors),
+                fault: (!now.link_up).then_some("link down"),
+                notes,
+                ..Row::default()
+            }
+        });
+        rows.collect()
+    }
+
+    fn loops(&self, before: &Self, seconds: f64) -> Vec<Row> {
+        let rows = self.stats.loops.iter().map(|(name, now)| {
+            let change = Change { now, before: before.stats.loops.get(name), seconds };
+            let (sender, mut notes) = (&now.sender, change.reasons(|looped| &looped.drops));
+            notes.extend(change.note("lost from the peer", |looped| looped.receiver.lost));
+            notes.extend(now.peer.map(|peer| format!("peer {peer}")));
+            notes.extend(sender.min_rtt_ms.map(|rtt| format!("round trip {} ms", brief(rtt))));
+            notes.extend(sender.echoed_rate_bps.map(|it| format!("echoes {}", Rate::from_bps(it))));
+            notes.push(format!("{:.0}% marked on the way", 100.0 * sender.mark_fraction));
+            Row {
+                name: name.clone(),
+                point: Point {
+                    rate: change.bits(|looped| looped.sender.bytes),
+                    capacity: Some(sender.rate_bps as f64),
+                    ..change.delays(|looped| Some(&looped.queue))
+                },
+                received: change.bits(|looped| looped.receiver.bytes),
+                marks: change.per_second(|looped| looped.queue.ce_marked()),
+                drops: change.per_second(|looped| looped.drops.total()),
+                fault: (!sender.up).then_some("peer silent"),
+                notes,
+                ..Row::default()
+            }
+        });
+        rows.collect()
+    }
+
+    fn classes(&self, before: &Self, seconds: f64) -> Vec<Row> {
+        let earlier: HashMap<_, _> = queues(&before.stats).map(|it| (it.0, it.1)).collect();
+        let mut rows = Vec::new();
+        for (name, queue, capacity) in queues(&self.stats) {
+            let before = earlier.get(&name).copied();
+            // Only the pipeline as a whole has a histogram.
+            let delays = Change { now: queue, before, seconds }.delays(|queue| Some(queue));
+            rows.extend(queue.classes.iter().map(|now| {
+                let before = before.and_then(|it| it.classes.iter().find(|it| it.name == now.name));
+                let change = Change { now, before, seconds };
+                Row {
+                    name: format!("{name}/{}", now.name),
+                    point: Point { rate: change.bits(|class| class.bytes), capacity, ..delays },
+                    marks: change.per_second(|class| class.ce_marked),
+                    drops: change.per_second(|class| class.dropped),
+                    backlog_bytes: Some(now.backlog_bytes),
+                    notes: vec![format!("the delay is that of all classes of {name}")],
+                    ..Row::default()
+                }
+            }));
+        }
+        rows
+    }
+
+    fn flows(&self, before: &Self, seconds: f64) -> Vec<Row> {
+        let capacities: HashMap<_, _> = queues(&self.stats).map(|it| (it.0, it.2)).collect();
+        let key = |flow: &FlowStats| (flow.name(), format!("{}/{}", owner(flow), flow.class));
+        let earlier: HashMap<_, _> = before.flows.iter().map(|flow| (key(flow), flow)).collect();
+        let rows = self.flows.iter().map(|now| {
+            let key = key(now);
+            let change = Change { now, before: earlier.get(&key).copied(), seconds };
+            let (rate, (name, place)) = (change.bits(|flow| flow.bytes), key);
+            Row {
+                point: Point {
+                    rate,
+                    capacity: capacities.get(&owner(now)).copied().flatten(),
+                    delay: (rate != Some(0.0)).then_some(now.delay_ms),
+                    p95: None,
+                },
+                marks: change.per_second(|flow| flow.ce_marked),
+                drops: change.per_second(|flow| flow.dropped),
+                notes: vec![
+                    format!("in {place}"),
+                    format!("{}B queued", brief(now.backlog_bytes as f64)),
+                ],
+                name,
+                place,
+                ..Row::default()
+            }
+        });
+        rows.collect()
+    }
+}

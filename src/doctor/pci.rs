@@ -1,0 +1,128 @@
+//! Whether each PCI NIC has a driver that DPDK can use, and an IOMMU.
+
+use super::{Finding, Level, Machine, boot_with, quoted};
+use crate::config::{Config, Device};
+
+const DEVICES: &str = "sys/bus/pci/devices";
+const VFIO: &str = "vfio-pci";
+const UIO: [&str; 2] = ["uio_pci_generic", "igb_uio"];
+/// With these, DPDK shares the NIC with the kernel's driver.
+const BIFURCATED: [&str; 2] = ["mlx4_core", "mlx5_core"];
+/// The drivers that VFIO lets other devices in its group have.
+const HARMLESS: [&str; 3] = [VFIO, "pci-stub", "pcieport"];
+
+pub(super) struct Nic<'a> {
+    pub port: &'a str,
+    address: &'a str,
+    /// Empty if it has none.
+    driver: String,
+}
+
+impl<'a> Nic<'a> {
+    pub fn all(config: &'a Config, machine: &Machine) -> Vec<Self> {
+        let nics = config.ports.iter().filter_map(|port| {
+            let Device::Pci(address) = &port.device else { return None };
+            let driver = machine.link(&format!("{DEVICES}/{address}/driver")).unwrap_or_default();
+            Some(Self { port: &port.name, address, driver })
+        });
+        nics.collect()
+    }
+
+    pub fn file(&self, name: &str) -> String {
+        format!("{DEVICES}/{}/{name}", self.address)
+    }
+
+    fn has_iommu(&self, machine: &Machine) -> bool {
+        machine.has(&self.file("iommu_group"))
+            && machine.text(&self.file("iommu_group/name")) != "vfio-noiommu"
+    }
+
+    fn is_on(&self, drivers: &[&str]) -> bool {
+        drivers.contains(&self.driver.as_str())
+    }
+
+    /// DPDK knows those only of hugepages.
+    pub fn needs_physical_addresses(&self, machine: &Machine) -> bool {
+        self.is_on(&UIO) || self.is_on(&[VFIO]) && !self.has_iommu(machine)
+    }
+
+    fn finding(&self, level: Level, check: &'static str, text: &str) -> Finding {
+        level.of(check, format!("{}: {} {text}", self.port, self.address))
+    }
+
+    pub fn check(&self, machine: &Machine, all: &[Self]) -> Vec<Finding> {
+        let refuse = |text| vec![self.finding(Level::Error, "driver", text)];
+        if !machine.has(&self.file("")) {
+            return refuse("does not exist; `dpdk-devbind.py --status` lists the NICs");
+        }
+        // A slip in the address must not end in advice to unbind a disk.
+        if !machine.text(&self.file("class")).starts_with("0x02") {
+            return refuse("is not a NIC; `dpdk-devbind.py --status` lists them");
+        }
+        if self.is_on(&BIFURCATED) {
+            return vec![self.check_driver(machine)];
+        }
+        vec![self.check_iommu(machine, all), self.check_driver(machine)]
+    }
+
+    fn check_driver(&self, machine: &Machine) -> Finding {
+        if self.is_on(&[VFIO]) || self.is_on(&UIO) || self.is_on(&BIFURCATED) {
+            return self.finding(Level::Ok, "driver", &format!("is bound to {}", self.driver));
+        }
+        let interfaces = machine.names(&self.file("net"));
+        let text = match (self.driver.as_str(), interfaces.join(" and ").as_str()) {
+            ("", _) => "has no driver".into(),
+            (driver, "") => format!("is bound to {driver}"),
+            (driver, names) => {
+                format!("is bound to {driver}; these commands take {names} away from Linux")
+            }
+        };
+        let down = interfaces.iter().map(|name| format!("ip link set {} down", quoted(name)));
+        self.finding(Level::Error, "driver", &text).mended_by(down).mended_by(self.bind())
+    }
+
+    fn bind(&self) -> [String; 2] {
+        [format!("modprobe {VFIO}"), format!("dpdk-devbind.py --bind {VFIO} {}", self.address)]
+    }
+
+    fn check_iommu(&self, machine: &Machine, all: &[Self]) -> Finding {
+        let finding = |level, text: &str| self.finding(level, "iommu", text);
+        if !self.has_iommu(machine) {
+            let (level, outcome) = match self.needs_physical_addresses(machine) {
+                true => (Level::Warning, "so it can write to any memory"),
+                false => (Level::Error, "which vfio-pci needs"),
+            };
+            let text = format!("has no IOMMU, {outcome}; turn on VT-d or AMD-Vi in the firmware");
+            // Linux uses AMD's without being asked.
+            let is_intel = machine.text("proc/cpuinfo").contains("GenuineIntel");
+            let is_asked = machine.text("proc/cmdline").contains("intel_iommu=on");
+            let boot =
+                (is_intel && !is_asked).then(|| boot_with("iommu", "intel_iommu=on iommu=pt"));
+            return finding(level, &text).mended_by(boot.into_iter().flatten());
+        }
+        if self.is_on(&UIO) {
+            let (level, text) = match machine.text(&self.file("iommu_group/type")).as_str() {
+                "identity" => (Level::Warning, "does not use its IOMMU with"),
+                _ => (Level::Error, "is behind an IOMMU, which blocks its transfers with"),
+            };
+            return finding(level, &format!("{text} {}", self.driver)).mended_by(self.bind());
+        }
+
+        // The config's own NICs are told to move to VFIO by their own findings.
+        let mut others = machine.names(&self.file("iommu_group/devices"));
+        others.retain(|other| {
+            let driver = machine.link(&format!("{DEVICES}/{other}/driver"));
+            all.iter().all(|nic| nic.address != other)
+                && driver.is_some_and(|driver| !HARMLESS.contains(&driver.as_str()))
+        });
+        if others.is_empty() {
+            return finding(Level::Ok, "has an IOMMU group that VFIO can use");
+        }
+        let others = others.join(" ");
+        let text = format!(
+            "shares its IOMMU group with {others}; move the card, or if Linux can spare those, \
+             unbind them"
+        );
+        finding(Level::Error, &text).mended_by([format!("dpdk-devbind.py --unbind {others}")])
+    }
+}
