@@ -4,7 +4,8 @@ BUILD_PACKAGES := gcc libc6-dev pkgconf libclang-dev libdpdk-dev
 HOST_PACKAGES := iproute2 iperf3 iputils-ping util-linux
 DEB_PACKAGES := binutils dpkg-dev
 TEST_PACKAGES := socat traceroute tshark $(DEB_PACKAGES) ethtool systemd tmux
-GUEST_PACKAGES := qemu-system-x86 busybox-static cpio binutils socat
+# Without root, the tests with guests are skipped.
+GUEST_PACKAGES := $(if $(filter 0,$(shell id -u)),qemu-system-x86 busybox-static cpio binutils socat)
 
 .PHONY: build deb demo test testbed bench loadtest lint
 
@@ -21,7 +22,7 @@ demo:
 	cargo run --release --locked --bin lotka -- demo
 
 test:
-	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) $(TEST_PACKAGES)
+	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) $(TEST_PACKAGES) $(GUEST_PACKAGES)
 	@scripts/fetch-promtool target/tools
 	PATH="$$PATH:$(CURDIR)/target/tools" cargo test --workspace --locked
 

@@ -1,5 +1,10 @@
 //! iperf3 and ping between hosts, and what they measured.
 
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
@@ -13,10 +18,14 @@ pub fn percentile(samples: &[f64], part: f64) -> f64 {
     sorted.get(rank.saturating_sub(1)).copied().unwrap_or(f64::NAN)
 }
 
+/// How long a transfer may outlast its `--time`, before it counts as stuck.
+const OVERTIME: Duration = Duration::from_secs(60);
+
 /// A bulk TCP transfer in the background.
 pub struct Transfer {
     client: Process,
-    _server: Process,
+    server: Process,
+deadline: Instant,
 }
 
 impl Transfer {
@@ -25,7 +34,9 @@ impl Transfer {
         let mut server =
             Process::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]))?;
         server.wait_for_output("listening")?;
-        let mut client = from.command("iperf3");
+        let mut words = options.split_whitespace().skip_while(|&word| word != "--time");
+let seconds = words.nth(1).map(str::parse).transpose()?;
+let mut client = from.command("iperf3");
         client.args([
             "--json",
             "--interval",
@@ -37,18 +48,21 @@ impl Transfer {
         ]);
         Ok(Self {
             client: Process::start(client.args(options.split_whitespace()))?,
-            _server: server,
+            server,
+deadline: Instant::now() + Duration::from_secs(seconds.unwrap_or(10)) + OVERTIME,
         })
     }
 
     /// Whether it has ended.
     pub fn is_done(&mut self) -> Result<bool> {
-        Ok(self.client.status()?.is_some())
+        let is_done = self.client.status()?.is_some();
+ensure!(is_done || Instant::now() < self.deadline, "the transfer is stuck; its receiver saw:\n{}", self.server.output());
+Ok(is_done)
     }
 
     fn report(&mut self) -> Result<Value> {
-        self.client.wait()?;
-        let report: Value =
+        while !self.is_done()? { thread::sleep(Duration::from_millis(10)); }
+let report: Value =
             serde_json::from_str(&self.client.output()).with_context(|| self.client.output())?;
         ensure!(report["error"].is_null(), "iperf3: {}", report["error"]);
         Ok(report)
