@@ -24,6 +24,12 @@ pub trait Buffer: Sized {
 
     /// Shortens the frame to `len` bytes, if it is longer.
     fn truncate(&mut self, len: usize);
+
+    /// Whether the device has found the IPv4 header's checksum right, so that the router need not.
+    #[inline]
+    fn is_checksum_verified(&self) -> bool {
+        false
+    }
 }
 
 /// The devices and the buffer pool, as one worker sees them.

@@ -25,7 +25,7 @@ const OVERTIME: Duration = Duration::from_secs(60);
 pub struct Transfer {
     client: Process,
     server: Process,
-deadline: Instant,
+    deadline: Instant,
 }
 
 impl Transfer {
@@ -35,8 +35,8 @@ impl Transfer {
             Process::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]))?;
         server.wait_for_output("listening")?;
         let mut words = options.split_whitespace().skip_while(|&word| word != "--time");
-let seconds = words.nth(1).map(str::parse).transpose()?;
-let mut client = from.command("iperf3");
+        let seconds = words.nth(1).map(str::parse).transpose()?;
+        let mut client = from.command("iperf3");
         client.args([
             "--json",
             "--interval",
@@ -49,20 +49,26 @@ let mut client = from.command("iperf3");
         Ok(Self {
             client: Process::start(client.args(options.split_whitespace()))?,
             server,
-deadline: Instant::now() + Duration::from_secs(seconds.unwrap_or(10)) + OVERTIME,
+            deadline: Instant::now() + Duration::from_secs(seconds.unwrap_or(10)) + OVERTIME,
         })
     }
 
     /// Whether it has ended.
     pub fn is_done(&mut self) -> Result<bool> {
         let is_done = self.client.status()?.is_some();
-ensure!(is_done || Instant::now() < self.deadline, "the transfer is stuck; its receiver saw:\n{}", self.server.output());
-Ok(is_done)
+        ensure!(
+            is_done || Instant::now() < self.deadline,
+            "the transfer is stuck; its receiver saw:\n{}",
+            self.server.output()
+        );
+        Ok(is_done)
     }
 
     fn report(&mut self) -> Result<Value> {
-        while !self.is_done()? { thread::sleep(Duration::from_millis(10)); }
-let report: Value =
+        while !self.is_done()? {
+            thread::sleep(Duration::from_millis(10));
+        }
+        let report: Value =
             serde_json::from_str(&self.client.output()).with_context(|| self.client.output())?;
         ensure!(report["error"].is_null(), "iperf3: {}", report["error"]);
         Ok(report)

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     route::{
         Discard, GATEWAY_LIMIT, Neighbor, NextHop, PATH_LIMIT, ROUTE_LIMIT, Route, STATIC_LIMIT,
-        Target, is_reserved,
+        TABLE_MEBIBYTES, Target, fits, is_reserved,
     },
     units::Parsed,
     wire::ethernet::Mac,
@@ -100,6 +100,11 @@ pub(super) fn check_routes(
             }
             _ => return Err(refuse("a route needs either `prefix` or `prefix_file`".into())),
         }
+    }
+    if !fits(&routes.list) {
+        return Err(source.error(format!(
+            "the IPv6 routes would take more than {TABLE_MEBIBYTES} MiB; aggregate the longest"
+        )));
     }
     Ok(routes.list)
 }

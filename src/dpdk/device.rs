@@ -162,7 +162,16 @@ pub(crate) fn open_all(
     });
 
     let eal = Eal::start(memory, hugepages, &pci.collect::<Vec<_>>())?;
-    let pool = Pool::new(eal, buffers, frame_len, is_packed)?;
+    let mut pool = Pool::new(
+        eal,
+        buffers,
+        frame_len,
+        is_packed,
+        requests.iter().find_map(Request::numa_node),
+    )?;
+    pool.is_unchained = requests
+        .iter()
+        .all(|request| matches!(request.kind, Kind::Pci(_) | Kind::AfPacket(_) | Kind::Tap(_)));
     let open = |(index, request): (_, &Request)| {
         request.open(index, workers, eal, pool).with_context(|| request.describe())
     };
@@ -179,6 +188,12 @@ pub(crate) fn unused_reserve(requests: &[Request], workers: usize) -> usize {
 impl Request<'_> {
     fn describe(&self) -> String {
         format!("{} ({})", self.name, self.kind)
+    }
+
+    fn numa_node(&self) -> Option<i32> {
+        let Kind::Pci(address) = self.kind else { return None };
+        let text = fs::read_to_string(format!("/sys/bus/pci/devices/{address}/numa_node")).ok()?;
+        text.trim().parse().ok().filter(|&node| node >= 0)
     }
 
     fn may_use_dma(&self) -> bool {

@@ -90,6 +90,7 @@ impl Ethdev {
             ring_size,
             mtu,
             promiscuous,
+            unchained: pool.is_unchained,
         };
         let mut step = c"".as_ptr();
         // SAFETY: the port is valid and has no queue handles yet, and the pool lives for ever.

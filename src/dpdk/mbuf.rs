@@ -102,8 +102,20 @@ impl Buffer for Mbuf {
     fn strip(&mut self, count: usize) {
         let (offset, len) = self.extent();
         let count = count.min(len.into()) as u16;
-        // SAFETY: the frame's end does not move.
-        unsafe { self.set_extent(offset + count, len - count) }
+        // SAFETY: the frame's end does not move, and the flags are a `uint64_t`.
+        unsafe {
+            self.set_extent(offset + count, len - count);
+            // What the device found may be about a header that is gone.
+            let flags = self.field::<u64>(sys::LOTKA_MBUF_OL_FLAGS);
+            flags.write(flags.read() & !u64::from(sys::LOTKA_CHECKSUM_MASK));
+        }
+    }
+
+    #[inline(always)]
+    fn is_checksum_verified(&self) -> bool {
+        // SAFETY: the field is a `uint64_t`.
+        let flags: u64 = unsafe { self.field(sys::LOTKA_MBUF_OL_FLAGS).read() };
+        flags as u32 & sys::LOTKA_CHECKSUM_MASK == sys::LOTKA_CHECKSUM_GOOD
     }
 
     #[inline]
@@ -127,6 +139,8 @@ impl Drop for Mbuf {
 pub(crate) struct Pool {
     raw: NonNull<sys::rte_mempool>,
     room: u16,
+    /// Whether no device chains its buffers.
+    pub(super) is_unchained: bool,
 }
 
 // SAFETY: the pool takes many producers and consumers, and is never freed.
@@ -148,18 +162,28 @@ impl Pool {
 
     /// A device that does DMA needs each buffer within one page. On normal pages, all buffers
     /// then start at the same offset and compete for the same few cache sets. So a pool that no
-    /// such device uses `is_packed`.
-    pub(super) fn new(_: Eal, count: usize, frame_len: usize, is_packed: bool) -> Result<Self> {
+    /// such device uses `is_packed`. Its memory is on the NUMA `node`, if that has enough.
+    pub(super) fn new(
+        _: Eal,
+        count: usize,
+        frame_len: usize,
+        is_packed: bool,
+        node: Option<i32>,
+    ) -> Result<Self> {
         let room = Self::room_for(frame_len);
         let (number, size) =
             (count.try_into()?, u16::try_from(room + sys::LOTKA_HEADROOM as usize)?);
         // SAFETY: DPDK has started.
-        let raw = unsafe { sys::lotka_pool_create(number, CACHE as u32, size, is_packed) };
-        let raw = NonNull::new(raw).ok_or_else(last_error);
+        let create = |node| {
+            NonNull::new(unsafe {
+                sys::lotka_pool_create(number, CACHE as u32, size, is_packed, node)
+            })
+        };
+        let raw = node.and_then(create).or_else(|| create(-1)).ok_or_else(last_error);
         let raw = raw.with_context(|| {
             format!("no memory for {count} buffers; lower the pipelines' `limit`")
         })?;
-        Ok(Self { raw, room: room as u16 })
+        Ok(Self { raw, room: room as u16, is_unchained: false })
     }
 
     pub(super) fn raw(self) -> *mut sys::rte_mempool {

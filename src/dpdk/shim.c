@@ -11,12 +11,13 @@ int lotka_errno(void)
 	return rte_errno;
 }
 
-struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t size, bool packed)
+struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t size, bool packed,
+				      int node)
 {
 	struct rte_pktmbuf_pool_private layout = { .mbuf_data_room_size = size };
 	struct rte_mempool *pool = rte_mempool_create_empty(
 		"lotka", count, sizeof(struct rte_mbuf) + size, cache, sizeof(layout),
-		SOCKET_ID_ANY, packed ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0);
+		node < 0 ? SOCKET_ID_ANY : node, packed ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0);
 
 	if (pool == NULL)
 		return NULL;
@@ -92,6 +93,11 @@ int lotka_port_start(uint16_t port, const struct lotka_port_setup *setup, const 
 		conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
 		conf.rx_adv_conf.rss_conf.rss_hf = hashes;
 	}
+	uint64_t checksums = RTE_ETH_RX_OFFLOAD_IPV4_CKSUM | RTE_ETH_RX_OFFLOAD_OUTER_IPV4_CKSUM;
+	conf.rxmode.offloads = device.rx_offload_capa & checksums;
+	/* All buffers are of one pool and have one owner, so the driver need not look at them. */
+	if (setup->unchained)
+		conf.txmode.offloads = device.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE;
 	TRY("take this queue count and MTU",
 	    rte_eth_dev_configure(port, setup->rx_queues, setup->tx_queues, &conf));
 	TRY("size its rings", rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx_ring, &tx_ring));

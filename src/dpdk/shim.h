@@ -16,6 +16,10 @@ enum {
 	LOTKA_MBUF_DATA_OFF = offsetof(struct rte_mbuf, data_off),
 	LOTKA_MBUF_DATA_LEN = offsetof(struct rte_mbuf, data_len),
 	LOTKA_MBUF_PKT_LEN = offsetof(struct rte_mbuf, pkt_len),
+	LOTKA_MBUF_OL_FLAGS = offsetof(struct rte_mbuf, ol_flags),
+	/* With a tunnel that the NIC knows, "good" is about the inner header. */
+	LOTKA_CHECKSUM_MASK = RTE_MBUF_F_RX_IP_CKSUM_MASK | RTE_MBUF_F_RX_OUTER_IP_CKSUM_BAD,
+	LOTKA_CHECKSUM_GOOD = RTE_MBUF_F_RX_IP_CKSUM_GOOD,
 	LOTKA_HEADROOM = RTE_PKTMBUF_HEADROOM,
 };
 
@@ -35,12 +39,16 @@ struct lotka_port_setup {
 	uint16_t ring_size;
 	uint16_t mtu;
 	bool promiscuous;
+	/* Whether no buffer is ever part of a chain. */
+	bool unchained;
 };
 
 int lotka_errno(void);
 
-/* Buffers of a `packed` pool may straddle pages, and have no address for DMA. */
-struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t size, bool packed);
+/* Buffers of a `packed` pool may straddle pages, and have no address for DMA. A negative
+ * `node` stands for any. */
+struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t size, bool packed,
+				      int node);
 void lotka_pool_usage(const struct rte_mempool *pool, unsigned *total, unsigned *available);
 void *lotka_mbuf_alloc(struct rte_mempool *pool);
 void lotka_mbuf_free(void *mbuf);

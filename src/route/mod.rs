@@ -13,4 +13,4 @@ pub(crate) use hop::{
 pub(crate) use interface::{Interface, address_for};
 pub(crate) use neighbors::{Neighbor, Neighbors, STATIC_LIMIT};
 pub(crate) use resolver::{Event, HOLD_LIMIT, Resolver, Standing};
-pub(crate) use table::{HopId, RoutingTable};
+pub(crate) use table::{HopId, RoutingTable, TABLE_MEBIBYTES, fits};

@@ -13,7 +13,7 @@ use ipnet::IpNet;
 use super::{
     Interface, Neighbor, Neighbors, NextHop, Route, Target,
     hop::{RESERVED, is_reserved},
-    trie::Trie,
+    trie::{self, Trie},
 };
 use crate::wire::{
     ethernet::Mac,
@@ -24,6 +24,20 @@ use crate::wire::{
 pub(crate) type HopId = u32;
 /// Set in the identifier of a group of equal paths.
 const GROUP: HopId = 1 << 30;
+
+/// The most memory for the IPv6 routes from one source. The Internet's take about a tenth of it.
+pub(crate) const TABLE_MEBIBYTES: usize = 1024;
+
+/// Whether `routes` keep to [`TABLE_MEBIBYTES`]. Long prefixes far apart take up to 13 KiB each.
+pub(crate) fn fits(routes: &[Route]) -> bool {
+    let prefix = |route: &Route| match route.prefix {
+        IpNet::V6(prefix) => Some((prefix.network().octets(), prefix.prefix_len(), 0)),
+        IpNet::V4(_) => None,
+    };
+    let mut prefixes: Vec<_> = routes.iter().filter_map(prefix).collect();
+    prefixes.sort_unstable();
+    trie::size(&prefixes) <= TABLE_MEBIBYTES << 20
+}
 
 pub(crate) struct RoutingTable {
     pub interfaces: Vec<Interface>,

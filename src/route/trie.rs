@@ -3,51 +3,84 @@
 //! The root is indexed by an address's first two or three bytes, and each deeper node by one
 //! more byte. With a 24-bit root, nearly every IPv4 lookup is a single load.
 
+use memmap2::{Advice, MmapMut};
+use zerocopy::FromBytes;
+
 /// Set in an entry that holds the position of a child node instead of a value.
 const CHILD: u32 = 1 << 31;
 const NODE_LEN: usize = 256;
 /// From this many prefixes on, a 64 MiB root is worth its memory.
 const WIDE_ROOT_FROM: usize = 4096;
 
+/// A network, its length, and its value.
+pub(super) type Prefix<const N: usize> = ([u8; N], u8, u32);
+
 /// Maps addresses of `N` bytes to values below 2^31.
 pub(super) struct Trie<const N: usize> {
     /// The root, followed by the other nodes.
-    entries: Vec<u32>,
+    memory: MmapMut,
     root_bytes: usize,
 }
 
+fn root_bytes(prefixes: usize) -> usize {
+    if prefixes < WIDE_ROOT_FROM { 2 } else { 3 }
+}
+
+/// The bytes of memory that a trie of these prefixes takes. They must be sorted by network.
+pub(super) fn size<const N: usize>(prefixes: &[Prefix<N>]) -> usize {
+    let (root_bytes, mut nodes) = (root_bytes(prefixes.len()), 0);
+    // The bytes that lead to the newest node at each depth.
+    let mut newest: [&[u8]; N] = [&[]; N];
+    for (network, len, _) in prefixes {
+        for depth in root_bytes..usize::from(*len).div_ceil(8) {
+            nodes += usize::from(
+                std::mem::replace(&mut newest[depth], &network[..depth]) != &network[..depth],
+            );
+        }
+    }
+    ((1 << (8 * root_bytes)) + nodes * NODE_LEN) * size_of::<u32>()
+}
+
 impl<const N: usize> Trie<N> {
-    /// Builds the trie from (network, length, value). Of two equal prefixes the later counts.
-    /// Addresses that no prefix covers map to zero. A prefix whose value `is_down` gives way to
-    /// one that covers it and is not.
-    pub fn new(mut prefixes: Vec<([u8; N], u8, u32)>, is_down: impl Fn(u32) -> bool) -> Self {
-        let root_bytes = if prefixes.len() < WIDE_ROOT_FROM { 2 } else { 3 };
-        let mut trie = Self { entries: vec![0; 1 << (8 * root_bytes)], root_bytes };
-        // With shorter prefixes first, the range that a prefix fills never contains a child.
-        prefixes.sort_by_key(|&(_, len, value)| (len, is_down(value)));
+    /// Of two equal prefixes the later counts. Addresses that no prefix covers map to zero.
+    /// A prefix whose value `is_down` gives way to one that covers it and is not.
+    pub fn new(mut prefixes: Vec<Prefix<N>>, is_down: impl Fn(u32) -> bool) -> Self {
+        // A prefix comes before those that it covers, so the range that it fills has no child.
+        prefixes.sort_by_key(|&(network, len, value)| (network, len, is_down(value)));
+        let root_bytes = root_bytes(prefixes.len());
+        let memory = MmapMut::map_anon(size(&prefixes)).expect("there is memory for the routes");
+        if root_bytes == 3 {
+            // With small pages, nearly every lookup would miss the TLB. Not every kernel has others.
+            _ = memory.advise(Advice::HugePage);
+        }
+        let (mut trie, mut used) = (Self { memory, root_bytes }, 1 << (8 * root_bytes));
         for (network, len, value) in prefixes {
             let is_usable = |value| value != 0 && !is_down(value);
             if !is_down(value) || !is_usable(trie.lookup(network)) {
-                trie.insert(&network, len.into(), value);
+                trie.insert(&network, len.into(), value, &mut used);
             }
         }
         trie
     }
 
-    fn insert(&mut self, network: &[u8; N], len: usize, value: u32) {
+    /// The first `used` entries belong to nodes.
+    fn insert(&mut self, network: &[u8; N], len: usize, value: u32, used: &mut usize) {
+        let entries = <[u32]>::mut_from_bytes(&mut self.memory).unwrap_or_default();
         let (mut position, mut depth) = (index_in_root(network, self.root_bytes), self.root_bytes);
         while len > 8 * depth {
-            let entry = self.entries[position];
+            let entry = entries[position];
             if entry & CHILD == 0 {
-                self.entries[position] = CHILD | self.entries.len() as u32;
-                self.entries.extend([entry; NODE_LEN]);
+                entries[position] = CHILD | *used as u32;
+                entries[*used..][..NODE_LEN].fill(entry);
+                *used += NODE_LEN;
             }
-            position = (self.entries[position] & !CHILD) as usize + usize::from(network[depth]);
+            position = (entries[position] & !CHILD) as usize + usize::from(network[depth]);
             depth += 1;
         }
-        self.entries[position..][..1 << (8 * depth - len)].fill(value);
+        entries[position..][..1 << (8 * depth - len)].fill(value);
     }
 
+    #[inline]
     pub fn lookup(&self, address: [u8; N]) -> u32 {
         let mut value = [0];
         self.lookup_bulk(&[address], &mut value);
@@ -57,7 +90,7 @@ impl<const N: usize> Trie<N> {
     /// Looks up all `addresses` level by level, so that their cache misses overlap.
     #[inline]
     pub fn lookup_bulk(&self, addresses: &[[u8; N]], values: &mut [u32]) {
-        let (entries, mut flags) = (&self.entries[..], 0);
+        let (entries, mut flags) = (<[u32]>::ref_from_bytes(&self.memory).unwrap_or_default(), 0);
         let descend = |value: u32, byte: u8| match value & CHILD {
             0 => value,
             _ => entries[(value & !CHILD) as usize + usize::from(byte)],

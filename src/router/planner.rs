@@ -171,7 +171,16 @@ impl<B: Buffer> Planner<B> {
 
     /// Takes all that the kernel now has, in place of what it had.
     #[allow(dead_code, reason = "only a twin learns")]
-    pub fn set_learned(&mut self, learned: Learned) -> Vec<Update<B>> {
+    pub fn set_learned(&mut self, mut learned: Learned) -> Vec<Update<B>> {
+        for longest in [64, 48, 32] {
+            if crate::route::fits(&learned.routes) {
+                break;
+            }
+            log::warn!(
+                "the kernel's IPv6 routes take too much memory; those longer than /{longest} are left out"
+            );
+            learned.routes.retain(|route| route.prefix.prefix_len() <= longest);
+        }
         let old = mem::replace(&mut self.learned, learned);
         if old.routes != self.learned.routes {
             self.reroute(self.interfaces().to_vec());

@@ -26,7 +26,7 @@ pub(super) trait Version<const N: usize>: View + Unaligned {
     const ETHERTYPE: u16;
 
     /// Whether the header is sound, has no options, and lets its packet be forwarded.
-    fn is_ordinary(&self, routing: &RoutingTable) -> bool;
+    fn is_ordinary(&self, is_verified: bool, routing: &RoutingTable) -> bool;
     fn packet_len(&self) -> usize;
     fn destination(&self) -> [u8; N];
     fn age(&mut self);
@@ -38,8 +38,8 @@ impl Version<4> for ipv4::Header {
     const ETHERTYPE: u16 = ethernet::IPV4;
 
     #[inline(always)]
-    fn is_ordinary(&self, routing: &RoutingTable) -> bool {
-        self.is_plain_and_sound()
+    fn is_ordinary(&self, is_verified: bool, routing: &RoutingTable) -> bool {
+        (if is_verified { self.version_and_len == ipv4::PLAIN } else { self.is_plain_and_sound() })
             && self.ttl > 1
             && self.has_routable_source()
             && !routing.may_own(self.source)
@@ -75,7 +75,7 @@ impl Version<16> for ipv6::Header {
     const ETHERTYPE: u16 = ethernet::IPV6;
 
     #[inline(always)]
-    fn is_ordinary(&self, _: &RoutingTable) -> bool {
+    fn is_ordinary(&self, _: bool, _: &RoutingTable) -> bool {
         self.version() == 6 && self.hop_limit > 1 && self.has_routable_source()
     }
 
@@ -248,12 +248,12 @@ impl<'a, H: Version<N>, const N: usize> Run<'a, H, N> {
         let (mut headers, mut destinations) = (ArrayVec::new(), [[0; N]; BURST]);
         let (mut bytes, mut longest, mut is_padded) = (0, 0, false);
         for (frame, destination) in frames.iter_mut().zip(&mut destinations) {
-            let frame = frame.frame_mut();
+            let (is_verified, frame) = (frame.is_checksum_verified(), frame.frame_mut());
             let len = frame.len();
             let Some((own, _)) = Headers::<H>::split_mut(frame) else { break };
             if !own.link.is_for(mac)
                 || own.link.ethertype != H::ETHERTYPE
-                || !own.ip.is_ordinary(routing)
+                || !own.ip.is_ordinary(is_verified, routing)
             {
                 break;
             }

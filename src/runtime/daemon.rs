@@ -71,9 +71,13 @@ pub(crate) fn run(path: &Path, config: Config) -> Result<()> {
         supervise(&daemon, &threads, &mut signals)
     });
     notify(State::Stopping);
-    // A worker that is stuck cannot be waited for. One that has ended tells why.
-    if outcome.is_err() && !threads.has_one_ended() {
-        return outcome;
+    // A worker that is stuck cannot be waited for, and may hold locks that a normal exit needs.
+    if let Err(error) = &outcome
+        && !threads.has_one_ended()
+    {
+        drop(server);
+        log::error!("{error:#}");
+        signal_hook::low_level::exit(1);
     }
     daemon.crew.dismiss();
     let ends = threads.join();

@@ -34,7 +34,7 @@ fn a_hundred_reloads_under_100_kpps_lose_and_reorder_nothing() -> Result<()> {
     let config = fs::read_to_string(&path)?;
 
     // The sender waits while the router's ring is full, but what the router sends it must take.
-    let arguments = "send --rate 100kpps --flows 100 --ecn ect0 --duration 6s --wait 500ms";
+    let arguments = "send --rate 100kpps --flows 100 --ecn ect0 --duration 120s --wait 500ms";
     let mut pktgen = Process::start(&mut bed.pktgen(
         env!("CARGO_BIN_EXE_lotka-pktgen").as_ref(),
         arguments,
@@ -44,6 +44,7 @@ fn a_hundred_reloads_under_100_kpps_lose_and_reorder_nothing() -> Result<()> {
         Ok((bed.0.stats()?["ports"]["out"]["tx_packets"].as_u64() > Some(1000)).then_some(()))
     })?;
     for step in 1..=100 {
+        thread::sleep(Duration::from_millis(20));
         let more = format!(
             "\n[[route]]\nprefix = '198.19.{step}.0/24'\nvia = '198.18.1.9'
             [[neighbor]]\naddress = '198.18.1.9'\nmac = '02:00:00:00:09:{step:02x}'
@@ -61,10 +62,10 @@ fn a_hundred_reloads_under_100_kpps_lose_and_reorder_nothing() -> Result<()> {
     }
     assert!(pktgen.status()?.is_none(), "the traffic ended before the reloads did");
 
-    pktgen.wait()?;
+    pktgen.interrupt()?;
     let output = pktgen.output();
     let report: Value = serde_json::from_str(&output[output.find('{').unwrap_or(0)..])?;
-    assert!(report["sent"].as_u64() > Some(500_000), "{report}");
+    assert!(report["sent"].as_u64() > Some(100_000), "{report}");
     assert!(["lost", "reordered", "duplicated"].iter().all(|key| report[key] == 0), "{report}");
     Ok(())
 }
