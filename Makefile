@@ -7,7 +7,7 @@ TEST_PACKAGES := socat traceroute tshark $(DEB_PACKAGES) ethtool systemd tmux
 # Without root, the tests with guests are skipped.
 GUEST_PACKAGES := $(if $(filter 0,$(shell id -u)),qemu-system-x86 busybox-static cpio binutils socat)
 
-.PHONY: build deb demo test testbed bench loadtest lint
+.PHONY: build deb demo test testbed bench stages loadtest lint
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
@@ -33,6 +33,10 @@ testbed:
 bench:
 	@scripts/install-packages $(BUILD_PACKAGES) dpdk-doc dpdk-dev util-linux
 	cargo bench --locked --bench speed -- $(BENCH_FLAGS)
+
+stages:
+	@scripts/install-packages $(BUILD_PACKAGES)
+	cargo bench --locked --bench stages -- $(BENCH_FLAGS)
 
 loadtest:
 	@scripts/install-packages $(BUILD_PACKAGES) dpdk-dev util-linux

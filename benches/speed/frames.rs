@@ -1,20 +1,12 @@
-//! The traffic: 64-byte frames, and the ports that replay them.
+//! The traffic: 64-byte frames. The benchmarks of the stages use it too.
 
-use std::{
-    fs::File,
-    io::BufWriter,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
-    path::PathBuf,
-    time::Duration,
-};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::Result;
 use etherparse::{
     IpEcn, IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder, PacketBuilderStep,
+    TcpHeader, TcpOptionElement,
 };
-use pcap_file::pcap::{PcapPacket, PcapWriter};
-
-use crate::bench::Bench;
 
 pub const FRAME_LEN: usize = 64;
 pub const FLOWS: u32 = 1024;
@@ -22,11 +14,13 @@ pub const TTL: u8 = 64;
 /// The MACs of the router's two ports.
 pub const PORT_MACS: [[u8; 6]; 2] = [[2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 2]];
 pub const FIELD_PROTOCOL: u8 = 253;
+/// The kind and the value of a field header.
+pub type Field = (u8, f32);
+/// CLTCP's field: a rate that is not set.
+pub const RATE_FIELD: Field = (1, f32::INFINITY);
 /// Where the flows come from, and where they go, in IPv4 and IPv6.
 pub const SOURCES: [&str; 2] = ["198.18.128.0/17", "2001:db8:2::/48"];
 pub const DESTINATIONS: [&str; 2] = ["198.19.0.0/16", "2001:db8:1::/48"];
-/// A port that receives nothing and discards what it is given.
-pub const NULL: &str = "net_null1,no-rx=1";
 
 /// The MAC of a neighbour on the link of `port`.
 pub fn neighbor_mac(port: usize, neighbor: u8) -> [u8; 6] {
@@ -104,11 +98,11 @@ impl Flow {
         Ok(frame)
     }
 
-    /// UDP behind CLTCP's field header, whose rate is not set.
-    pub fn cltcp(&self) -> Result<Vec<u8>> {
+    /// UDP behind a field header, with the `kind` and `value` that a sender starts with.
+    pub fn with_field(&self, (kind, value): Field) -> Result<Vec<u8>> {
         let (headers, mut frame) = (self.headers(0), Vec::new());
-        let mut payload = vec![IpNumber::UDP.0, 1, 0, 0];
-        payload.extend(f32::INFINITY.to_be_bytes());
+        let mut payload = vec![IpNumber::UDP.0, kind, 0, 0];
+        payload.extend(value.to_be_bytes());
         let udp_len = FRAME_LEN - headers.size(payload.len());
         let udp = [self.ports[0], self.ports[1], udp_len as u16];
         payload.extend(udp.into_iter().flat_map(u16::to_be_bytes));
@@ -118,62 +112,42 @@ impl Flow {
     }
 }
 
-/// A pcap file.
-#[derive(Clone)]
-pub struct Capture {
-    path: PathBuf,
-    frames: usize,
+/// The segments of a connection in each direction, from its SYN to its FIN.
+const STEPS: u32 = 32;
+/// The data that fill a frame.
+const DATA: [u8; 10] = [0; 10];
+/// Steering needs a window whose unit is no larger than a segment.
+const WINDOW_SHIFT: u8 = 3;
+pub const WINDOW: u16 = u16::MAX;
+
+/// The first sequence number of the sender's segment in `step`.
+fn sequence(step: u32) -> u32 {
+    if step == 0 { 0 } else { 1 + (step - 1) * DATA.len() as u32 }
 }
 
-impl Capture {
-    /// Writes `frames`, with the link's padding, unless the run has a capture of this name.
-    pub fn new(
-        bench: &Bench,
-        name: &str,
-        frames: impl Iterator<Item = Result<Vec<u8>>>,
-    ) -> Result<Self> {
-        bench.once(&format!("{name}.pcap"), || {
-            let mut capture = Self { path: bench.path(&format!("{name}.pcap")), frames: 0 };
-            let mut pcap = PcapWriter::new(BufWriter::new(File::create(&capture.path)?))?;
-            for frame in frames {
-                let mut frame = frame?;
-                frame.resize(FRAME_LEN, 0);
-                pcap.write_packet(&PcapPacket::new(Duration::ZERO, FRAME_LEN as u32, frame)?)?;
-                capture.frames += 1;
-            }
-            pcap.flush()?;
-            Ok(capture)
-        })
+/// The segment of `flow` in `step` that arrives on `port`: the sender's on 0, its answer on 1.
+pub fn segment(flow: Flow, step: u32, port: usize) -> Result<Vec<u8>> {
+    let (is_syn, is_fin, receiver_next) = (step == 0, step == STEPS - 1, step.min(1));
+    let (flow, own, acknowledged, data) = match port {
+        0 => (flow, sequence(step), receiver_next, if is_syn { &[][..] } else { &DATA }),
+        _ => (flow.reversed(), receiver_next, sequence(step + 1) + u32::from(is_fin), &[][..]),
+    };
+    let mut tcp = TcpHeader::new(flow.ports[0], flow.ports[1], own, WINDOW);
+    (tcp.syn, tcp.fin, tcp.ack) = (is_syn, is_fin, !is_syn || port == 1);
+    tcp.acknowledgment_number = acknowledged;
+    if is_syn {
+        use TcpOptionElement::{MaximumSegmentSize, Noop, WindowScale};
+        tcp.set_options(&[MaximumSegmentSize(1460), Noop, WindowScale(WINDOW_SHIFT)])?;
     }
-
-    /// One UDP frame of each of the usual flows.
-    pub fn plain(bench: &Bench, version: Version) -> Result<Self> {
-        let frames = (0..FLOWS).map(|index| Flow::new(version, index).udp());
-        Self::new(bench, &format!("{version:?}"), frames)
-    }
-
-    fn device(&self, port: usize, queues: usize) -> String {
-        let queue = format!(",rx_pcap={}", self.path.display());
-        format!("net_pcap{port}{},infinite_rx=1", queue.repeat(queues))
-    }
-
-    /// Ports that replay this for ever, on each of `queues`, and discard the output.
-    pub fn replayed(&self, queues: usize) -> Ports {
-        Ports { devices: [self.device(0, queues), NULL.into()], held: queues * self.frames }
-    }
-
-    /// Ports that replay this and `answers`, and both discard their output.
-    pub fn answered_by(&self, answers: &Self) -> Ports {
-        let devices = [self.device(0, 1), answers.device(1, 1)];
-        Ports { devices, held: self.frames + answers.frames }
-    }
+    let mut frame = Vec::new();
+    flow.headers(port).tcp_header(tcp).write(&mut frame, data)?;
+    Ok(frame)
 }
 
-/// What a router runs on.
-#[derive(Clone)]
-pub struct Ports {
-    /// DPDK's device arguments.
-    pub devices: [String; 2],
-    /// The buffers that the devices keep for themselves: one for each frame that they replay.
-    pub held: usize,
+/// What arrives on `port` of whole connections, which take turns. If both ports are read in step,
+/// each answer comes half a turn after its segment.
+pub fn connections(port: usize) -> impl Iterator<Item = Result<Vec<u8>>> {
+    let (count, lag) = (FLOWS * STEPS, port as u32 * FLOWS / 2);
+    let places = (0..count).map(move |place| (place + count - lag) % count);
+    places.map(move |place| segment(Flow::new(Version::V4, place % FLOWS), place / FLOWS, port))
 }

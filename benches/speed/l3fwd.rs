@@ -7,7 +7,8 @@ use ipnet::IpNet;
 
 use crate::{
     bench::{Bench, Sample},
-    frames::{Capture, DESTINATIONS, FLOWS, Flow, Ports, SOURCES, Version, mac_text, neighbor_mac},
+    capture::{Capture, Ports},
+    frames::{DESTINATIONS, FLOWS, Flow, SOURCES, Version, mac_text, neighbor_mac},
     peer::{self, Peer},
 };
 
@@ -119,10 +120,11 @@ pub fn route(prefix: IpNet, port: usize) -> String {
 #[derive(Clone)]
 pub struct L3fwd {
     pub mode: Mode,
+    pub version: Version,
     /// Whether its pool is packed as Lotka's is. That is not among l3fwd's own settings.
     pub is_packed: bool,
-    /// A rule file with a full table, in place of that version's usual rules.
-    pub table: Option<(Version, PathBuf)>,
+    /// A rule file with a full table, in place of the usual rules of `version`.
+    pub table: Option<PathBuf>,
 }
 
 impl L3fwd {
@@ -130,7 +132,7 @@ impl L3fwd {
     fn ranked(bench: &Bench, version: Version, is_packed: bool) -> Result<Vec<Self>> {
         bench.once("l3fwd", build)?;
         let ports = Capture::plain(bench, version)?.replayed(1);
-        let with = |mode| Self { mode, is_packed, table: None };
+        let with = |mode| Self { mode, version, is_packed, table: None };
         let key = format!("l3fwd, {version:?}{}", if is_packed { ", packed" } else { "" });
         let modes = bench.rank(&key, &Mode::ALL, |mode, windows| {
             with(mode).start(bench, &ports)?.forwarded(windows)
@@ -159,11 +161,13 @@ impl L3fwd {
             command.arg("--force-max-simd-bitwidth=512");
         }
         command.args(["--", "-p3", "--parse-ptype", "--lookup", self.mode.lookup()]);
+        // Exact matching serves one version at a time.
+        command.args((self.version == Version::V6).then_some("--ipv6"));
         command.arg(format!("--config=(0,0,{core}),(1,0,{core})"));
         command.arg(format!("--eth-dest=1,{}", mac_text(neighbor_mac(1, 0))));
         for (version, digit, room) in [(Version::V4, 4, 1 << 21), (Version::V6, 6, 1 << 19)] {
             let rules = match &self.table {
-                Some((of, table)) if *of == version => {
+                Some(table) if self.version == version => {
                     command.env(format!("FIB{digit}"), room.to_string());
                     table.clone()
                 }

@@ -7,7 +7,8 @@ use lotka_lab::wait_for;
 
 use crate::{
     bench::Bench,
-    frames::{DESTINATIONS, NULL, PORT_MACS, Ports, mac_text, neighbor_mac},
+    capture::{NULL, Ports},
+    frames::{DESTINATIONS, PORT_MACS, mac_text, neighbor_mac},
     router::{Lotka, Setup},
 };
 

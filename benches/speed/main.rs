@@ -2,6 +2,7 @@
 //! `docs/performance.md` describes the method.
 
 mod bench;
+mod capture;
 mod frames;
 mod l3fwd;
 mod link;

@@ -8,7 +8,8 @@ use pcap_file::pcap::PcapReader;
 
 use crate::{
     bench::Bench,
-    frames::{NULL, PORT_MACS, TTL, neighbor_mac},
+    capture::NULL,
+    frames::{PORT_MACS, TTL, neighbor_mac},
     router::{Lotka, Setup},
 };
 

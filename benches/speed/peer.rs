@@ -12,13 +12,16 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use lotka_lab::{Process, guarded, run, wait_for};
-use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketType};
+use rustix::{
+    net::{self, AddressFamily, SocketAddrUnix, SocketType},
+    process::{Pid, Signal, kill_process},
+};
 use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{
     bench::{Bench, KEPT},
-    frames::Ports,
+    capture::Ports,
     window::{WARM_UP, Window, best_of, number},
 };
 
@@ -131,10 +134,18 @@ impl Peer {
         judge: impl Fn(&Window) -> Result<f64>,
     ) -> Result<f64> {
         wait_for("the first frame", || {
-            Ok(number(&self.counters()?, RECEIVED[0]).ok().filter(|&frames| frames > 0.0))
+            // A pcap port also counts frames as received while it loads them.
+            let counters = self.counters()?;
+            Ok(SENT.iter().find(|sent| number(&counters, sent).is_ok_and(|frames| frames > 0.0)))
         })?;
         thread::sleep(WARM_UP);
         best_of(windows, |length| judge(&Window::over(length, || self.counters())?))
+    }
+
+    /// Takes it off its core, or lets it back on.
+    pub fn set_paused(&self, is_paused: bool) -> Result<()> {
+        let id = Pid::from_raw(self.process.id().try_into()?).context("it has no process ID")?;
+        Ok(kill_process(id, if is_paused { Signal::STOP } else { Signal::CONT })?)
     }
 
     /// The Mpps that leave by one port, which must be all that arrive on the other.

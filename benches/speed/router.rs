@@ -16,7 +16,8 @@ use serde_json::Value;
 
 use crate::{
     bench::{Bench, KEPT, proc_field},
-    frames::{DESTINATIONS, PORT_MACS, Ports, SOURCES, mac_text, neighbor_mac},
+    capture::Ports,
+    frames::{DESTINATIONS, PORT_MACS, SOURCES, mac_text, neighbor_mac},
     window::{WARM_UP, Window},
 };
 

@@ -11,7 +11,7 @@ use serde_json::Value;
 pub const WARM_UP: Duration = Duration::from_millis(200);
 /// A slower reading mixes counters of different moments, and is repeated for a while.
 const PROMPT: Duration = Duration::from_millis(1);
-const PATIENCE: Duration = Duration::from_millis(50);
+const PATIENCE: Duration = Duration::from_millis(200);
 
 pub struct Window {
     pub first: Value,
@@ -77,10 +77,14 @@ pub fn number(counters: &Value, pointer: &str) -> Result<f64> {
     value.with_context(|| format!("there is no counter {pointer}"))
 }
 
-/// The highest of the figures that `measure` gives for `windows`.
+/// The highest of the figures that `measure` gives for `windows`. It fails only if all do.
 pub fn best_of(
     windows: &[Duration],
     mut measure: impl FnMut(Duration) -> Result<f64>,
 ) -> Result<f64> {
-    windows.iter().try_fold(0.0, |best, &length| Ok(measure(length)?.max(best)))
+    let better = |best: Result<f64>, next: Result<f64>| match (best, next) {
+        (Ok(best), Ok(next)) => Ok(best.max(next)),
+        (best, next) => best.or(next),
+    };
+    windows.iter().map(|&length| measure(length)).reduce(better).context("there is no window")?
 }

@@ -6,11 +6,11 @@ use lotka_lab::wait_for;
 use super::{
     Row, Subject,
     scheduling::{Marker, Queueing},
-    steering::segment,
 };
 use crate::{
     bench::{Bench, Sample},
-    frames::{Capture, Flow, Version::V4},
+    capture::Capture,
+    frames::{Flow, Version::V4, segment},
     window::number,
 };
 

@@ -5,10 +5,8 @@ use anyhow::{Result, ensure};
 use super::{Row, Subject};
 use crate::{
     bench::{Bench, Sample},
-    frames::{
-        Capture,
-        Version::{self, V4, V6},
-    },
+    capture::Capture,
+    frames::Version::{self, V4, V6},
     l3fwd::L3fwd,
     output, peer,
     router::{Setup, forwarded},

@@ -9,7 +9,8 @@ use serde_json::Value;
 use super::{Row, Subject};
 use crate::{
     bench::{Bench, Sample},
-    frames::{PORT_MACS, Ports, mac_text},
+    capture::Ports,
+    frames::{PORT_MACS, mac_text},
     peer,
     router::{Lotka, SENT},
     window::{Window, number},

@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 use super::{Row, Subject, forwarding::L3FWD};
 use crate::{
     bench::{Bench, Sample},
-    frames::{Capture, DESTINATIONS, FRAME_LEN, Flow, Version::V4},
+    capture::Capture,
+    frames::{DESTINATIONS, FRAME_LEN, Flow, Version::V4},
     l3fwd::L3fwd,
     link::{Link, add_loop},
     output::Recording,

@@ -8,7 +8,8 @@ use lotka_lab::wait_for;
 use super::{Row, Subject, forwarding::L3FWD};
 use crate::{
     bench::{Bench, Sample},
-    frames::{Capture, FIELD_PROTOCOL, FLOWS, FRAME_LEN, Flow, Ports, Version::V4},
+    capture::{Capture, Ports},
+    frames::{FIELD_PROTOCOL, FLOWS, FRAME_LEN, Flow, RATE_FIELD, Version::V4},
     l3fwd::L3fwd,
     output::{self, Frame},
     peer::{self, Peer},
@@ -51,7 +52,7 @@ pub enum Marker {
 
 impl Marker {
     fn ports(self, bench: &Bench) -> Result<Ports> {
-        let with_field = (0..FLOWS).map(|index| Flow::new(V4, index).cltcp());
+        let with_field = (0..FLOWS).map(|index| Flow::new(V4, index).with_field(RATE_FIELD));
         let capture = match self {
             Self::Cltcp => Capture::new(bench, "cltcp", with_field),
             _ => Capture::plain(bench, V4),

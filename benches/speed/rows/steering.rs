@@ -1,24 +1,18 @@
 //! `edge` steering TCP: whole connections replayed, with data on one port and ACKs on the other.
 
 use anyhow::{Result, ensure};
-use etherparse::{TcpHeader, TcpOptionElement};
+use etherparse::TcpHeader;
 
 use super::{Row, Subject, forwarding::L3FWD};
 use crate::{
     bench::{Bench, Sample},
-    frames::{Capture, FLOWS, Flow, Ports, Version::V4},
+    capture::{Capture, Ports},
+    frames::{WINDOW, connections},
     l3fwd::L3fwd,
     output::Recording,
     router::{RECEIVED, SENT, Setup, forwarded},
 };
 
-/// The segments of a connection in each direction, from its SYN to its FIN.
-const STEPS: u32 = 32;
-/// The data that fill a frame.
-const DATA: [u8; 10] = [0; 10];
-/// Steering needs a window whose unit is no larger than a segment.
-const WINDOW_SHIFT: u8 = 3;
-const WINDOW: u16 = u16::MAX;
 /// The part of the segments that is steered, and of the ACKs that is edited. Handshakes are neither.
 const STEERED: [f64; 2] = [0.85, 1.0];
 
@@ -32,39 +26,9 @@ pub const ROWS: &[Row] = &[
     Row::pair("edge-null", EDGE, L3FWD).at_least(0.5),
 ];
 
-/// The first sequence number of the sender's segment in `step`.
-fn sequence(step: u32) -> u32 {
-    if step == 0 { 0 } else { 1 + (step - 1) * DATA.len() as u32 }
-}
-
-/// The segment of `flow` in `step` that arrives on `port`: the sender's on 0, its answer on 1.
-pub fn segment(flow: Flow, step: u32, port: usize) -> Result<Vec<u8>> {
-    let (is_syn, is_fin, receiver_next) = (step == 0, step == STEPS - 1, step.min(1));
-    let (flow, own, acknowledged, data) = match port {
-        0 => (flow, sequence(step), receiver_next, if is_syn { &[][..] } else { &DATA }),
-        _ => (flow.reversed(), receiver_next, sequence(step + 1) + u32::from(is_fin), &[][..]),
-    };
-    let mut tcp = TcpHeader::new(flow.ports[0], flow.ports[1], own, WINDOW);
-    (tcp.syn, tcp.fin, tcp.ack) = (is_syn, is_fin, !is_syn || port == 1);
-    tcp.acknowledgment_number = acknowledged;
-    if is_syn {
-        use TcpOptionElement::{MaximumSegmentSize, Noop, WindowScale};
-        tcp.set_options(&[MaximumSegmentSize(1460), Noop, WindowScale(WINDOW_SHIFT)])?;
-    }
-    let mut frame = Vec::new();
-    flow.headers(port).tcp_header(tcp).write(&mut frame, data)?;
-    Ok(frame)
-}
-
-/// Connections take turns. The ports are read in step, so each answer comes half a turn late.
 fn ports(bench: &Bench) -> Result<Ports> {
-    let count = FLOWS * STEPS;
-    let capture = |port, lag| {
-        let places = (0..count).map(move |place| (place + count - lag) % count);
-        let frames = places.map(|place| segment(Flow::new(V4, place % FLOWS), place / FLOWS, port));
-        Capture::new(bench, &format!("tcp{port}"), frames)
-    };
-    Ok(capture(0, 0)?.answered_by(&capture(1, FLOWS / 2)?))
+    let capture = |port| Capture::new(bench, &format!("tcp{port}"), connections(port));
+    Ok(capture(0)?.answered_by(&capture(1)?))
 }
 
 /// The Mpps of both directions together.

@@ -1,6 +1,7 @@
 //! A full Internet table, and a million destinations in it.
 
 use std::{
+    cell::RefCell,
     collections::{HashMap, HashSet},
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     path::Path,
@@ -16,8 +17,9 @@ use lotka_lab::run;
 use super::{Row, Subject};
 use crate::{
     bench::{Bench, Sample, Skipped},
+    capture::{Capture, NULL, Ports},
     frames::{
-        Capture, Flow, NULL, Ports,
+        Flow,
         Version::{self, V4, V6},
         neighbor_mac,
     },
@@ -28,6 +30,8 @@ use crate::{
 
 const PREFIXES: &str = "../shared/data/routes/prefixes.txt.gz";
 const DESTINATIONS: usize = 1_000_000;
+/// Enough for a trial or a check.
+const SOME_DESTINATIONS: usize = 50_000;
 /// The prefixes are dealt out to this many gateways, so that a wrong lookup shows, and so that
 /// neighbouring prefixes cannot be merged.
 const GATEWAYS: usize = 16;
@@ -114,7 +118,7 @@ fn lotka(bench: &Bench, version: Version) -> Result<Sample> {
 
 /// Each frame must go to the gateway of its longest prefix, which is found here by trying each length.
 fn check_gateways(bench: &Bench, version: Version) -> Result<()> {
-    let setup = setup(bench, &ports(bench, version, DESTINATIONS / 20)?)?;
+    let setup = setup(bench, &ports(bench, version, SOME_DESTINATIONS)?)?;
     let frames = output::record(bench, &setup, |_| Ok(()))?.frames(1)?;
     let table = table(bench)?;
     let places: HashMap<_, _> = table[version as usize].iter().copied().zip(0..).collect();
@@ -132,13 +136,22 @@ fn l3fwd(bench: &Bench, version: Version) -> Result<Sample> {
     let (table, name) = (table(bench)?, format!("l3fwd-table-{version:?}"));
     let routes = table[version as usize].iter().map(|&prefix| l3fwd::route(prefix, 1));
     let rules = bench.once(&name, || bench.write(&name, routes.collect::<String>()))?;
-    let with = |mode| L3fwd { mode, is_packed: false, table: Some((version, rules.clone())) };
-    let ports = ports(bench, version, DESTINATIONS)?;
+    // With a page for each buffer, it would need twice Lotka's memory to replay the frames.
+    let with = |mode| L3fwd { mode, version, is_packed: true, table: Some(rules.clone()) };
     let key = format!("l3fwd, full table, {version:?}");
-    let modes = bench.rank(&key, &[Mode::Fib, Mode::FibAvx512], |mode, windows| {
-        with(mode).start(bench, &ports)?.forwarded(windows)
+    let mode = bench.rank(&key, &[Mode::Fib, Mode::FibAvx512], |mode, windows| {
+        with(mode).start(bench, &ports(bench, version, SOME_DESTINATIONS)?)?.forwarded(windows)
+    })?[0];
+    // It is slow to start, so one process serves all rounds.
+    let peer = bench.once(&format!("{key}, running"), || {
+        let peer = with(mode).start(bench, &ports(bench, version, DESTINATIONS)?)?;
+        Ok(Rc::new(RefCell::new(peer)))
     })?;
-    with(modes[0]).measure(bench, &ports)
+    let mut peer = peer.borrow_mut();
+    peer.set_paused(false)?;
+    let mpps = peer.forwarded(&bench.windows());
+    peer.set_paused(true)?;
+    Ok(Sample::noted(mpps?, format!("mode {mode:?}, packed pool")))
 }
 
 /// The seconds from the process's start until it forwards, on ports that keep no buffers.

@@ -8,7 +8,8 @@ use super::{
 };
 use crate::{
     bench::{Bench, Sample},
-    frames::{Capture, Version::V4},
+    capture::Capture,
+    frames::Version::V4,
     router::{RECEIVED, SENT, Setup, forwarded},
 };
 
