@@ -44,7 +44,8 @@ impl Recording {
     pub fn finish(&self, mut lotka: Lotka) -> Result<()> {
         let size = || anyhow::Ok(fs::metadata(&self.path)?.len());
         thread::sleep(Duration::from_millis(100));
-        let enough = size()? + 100 * CHECKED as u64;
+        // Several times what is checked, so that the uneven backlog of the start has left.
+        let enough = size()? + 400 * CHECKED as u64;
         lotka_lab::wait_for("output", || Ok((size()? >= enough).then_some(())))?;
         lotka.router.stop()
     }
