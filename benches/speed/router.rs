@@ -155,7 +155,11 @@ impl Lotka<'_> {
         let path = Path::new(KEPT).join(name + ".perf");
         let mut command = guarded("perf");
         command.args(["record", "--no-buildid", "--tid", &ids.collect::<Vec<_>>().join(",")]);
-        Ok((Process::start(command.arg("--output").arg(&path))?, path))
+        // Virtual machines often have no cycle counter. With a delay, perf says when it starts.
+        command.args(["--event", "cpu-clock", "--delay", "1", "--output"]).arg(&path);
+        let mut perf = Process::start(&mut command)?;
+        perf.wait_for_output("Events enabled")?;
+        Ok((perf, path))
     }
 
     /// The folders in which the kernel describes its threads.
