@@ -3,7 +3,7 @@
 BUILD_PACKAGES := gcc libc6-dev pkgconf libclang-dev libdpdk-dev
 HOST_PACKAGES := iproute2 iperf3 iputils-ping util-linux
 DEB_PACKAGES := binutils dpkg-dev
-TEST_PACKAGES := socat traceroute tshark $(DEB_PACKAGES) ethtool systemd tmux
+TEST_PACKAGES := socat traceroute tshark $(DEB_PACKAGES) ethtool systemd tmux bird2
 # Without root, the tests with guests are skipped.
 GUEST_PACKAGES := $(if $(filter 0,$(shell id -u)),qemu-system-x86 busybox-static cpio binutils socat)
 
