@@ -1,6 +1,6 @@
 //! Network namespaces, and the links between them.
 
-use std::{ffi::OsStr, process::Command};
+use std::{ffi::OsStr, fs::File, os::fd::AsFd, process::Command, thread};
 
 use anyhow::{Context, Result};
 
@@ -43,6 +43,17 @@ impl Namespace {
     /// Runs `script` in the namespace, and returns its output.
     pub fn shell(&self, script: &str) -> Result<String> {
         run(self.command("sh").args(["-ec", script]))
+    }
+
+    /// Runs `work` on a thread in the namespace. Sockets that it opens stay there.
+    pub fn within<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        let file = File::open(format!("/proc/{}/ns/net", self.id()))?;
+        let enter = || {
+            rustix::thread::move_into_link_name_space(file.as_fd(), None)?;
+            work()
+        };
+        thread::scope(|scope| scope.spawn(enter).join())
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
     /// Joins this namespace to `other` by a veth pair with these interface names.
