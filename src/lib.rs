@@ -51,6 +51,8 @@ mod dpdk;
 pub mod endpoint;
 mod heap;
 mod io;
+#[cfg(feature = "dpdk")]
+mod kernel;
 mod logs;
 mod mark;
 mod pipeline;

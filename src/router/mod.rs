@@ -26,7 +26,7 @@ mod twin;
 mod update;
 mod vlan;
 
-pub(crate) use planner::{Placement, Planner, buffers_held};
+pub(crate) use planner::{Learned, Placement, Planner, buffers_held};
 pub(crate) use update::Update;
 
 use self::{

@@ -170,7 +170,6 @@ impl<B: Buffer> Planner<B> {
     }
 
     /// Takes all that the kernel now has, in place of what it had.
-    #[allow(dead_code, reason = "only a twin learns")]
     pub fn set_learned(&mut self, mut learned: Learned) -> Vec<Update<B>> {
         for longest in [64, 48, 32] {
             if crate::route::fits(&learned.routes) {

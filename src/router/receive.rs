@@ -33,7 +33,7 @@ impl<I: Io> Pass<'_, I> {
     pub(super) fn receive(&mut self, port: usize, frames: &mut Vec<I::Buffer>) {
         let (plan, count) = (&self.shared.ports[port], frames.len());
         let bytes = match plan.twin_of {
-            Some(port) => self.leave_twin(frames, port),
+            Some(original) => self.leave_twin(frames, port as u16, original),
             None if plan.steers => self.steer_and_route(frames, port as u16),
             None => self.route_all(frames, Ingress { port: port as u16, origin: Origin::NO_LOOP }),
         };

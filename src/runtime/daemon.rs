@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::Result;
+use crossbeam::atomic::AtomicCell;
 use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGTERM},
     iterator::Signals,
@@ -18,12 +19,14 @@ use super::{
     crew::{self, Crew, Threads},
     metrics::Endpoint,
     notify::{State, notify},
+    twins::Twins,
 };
 use crate::{
     config::{self, Config},
     dpdk::{self, Device, Mbuf, Pool},
     logs,
     router::{Placement, Planner, buffers_held},
+    stats::KernelStats,
     wire::ethernet::Mac,
 };
 
@@ -46,6 +49,7 @@ pub(super) struct Daemon {
     /// The ports, which no reload changes, and their devices. A VLAN has none.
     pub ports: Vec<config::Port>,
     devices: Mutex<Vec<Option<Device>>>,
+    pub kernel_stats: AtomicCell<Option<KernelStats>>,
 }
 
 /// Runs the router that `path` describes until SIGINT or SIGTERM, or until a worker fails.
@@ -54,10 +58,12 @@ pub(crate) fn run(path: &Path, config: Config) -> Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     let server = Server::bind(&config.runtime.control_socket)?;
     let metrics = Endpoint::bind(config.runtime.metrics)?;
+    Twins::check_names(&config.ports)?;
     let (daemon, threads) = Daemon::start(std::path::absolute(path)?, config, &cores)?;
     let daemon = Arc::new(daemon);
 
     let outcome = daemon.crew.roll_call(6 * PATIENCE).and_then(|()| {
+        let mut twins = Twins::start(&daemon)?;
         daemon.announce()?;
         let served = Arc::clone(&daemon);
         server.serve(move |request| served.answer(request))?;
@@ -68,7 +74,7 @@ pub(crate) fn run(path: &Path, config: Config) -> Result<()> {
         }
         logs::announce(log::Level::Info, format_args!("lotka is ready, on cores {cores:?}"));
         notify(State::Ready);
-        supervise(&daemon, &threads, &mut signals)
+        supervise(&daemon, &threads, &mut twins, &mut signals)
     });
     notify(State::Stopping);
     // A worker that is stuck cannot be waited for, and may hold locks that a normal exit needs.
@@ -86,7 +92,12 @@ pub(crate) fn run(path: &Path, config: Config) -> Result<()> {
 }
 
 /// Returns when the router is to stop.
-fn supervise(daemon: &Arc<Daemon>, threads: &Threads, signals: &mut Signals) -> Result<()> {
+fn supervise(
+    daemon: &Arc<Daemon>,
+    threads: &Threads,
+    twins: &mut Twins,
+    signals: &mut Signals,
+) -> Result<()> {
     let (mut last_call, mut misses, mut is_stopping) = (Instant::now(), 0, false);
     let mut reload: Option<thread::JoinHandle<()>> = None;
     let mut is_reload_due = false;
@@ -112,6 +123,7 @@ fn supervise(daemon: &Arc<Daemon>, threads: &Threads, signals: &mut Signals) -> 
             let daemon = Arc::clone(daemon);
             (reload, is_reload_due) = (Some(thread::spawn(move || _ = daemon.reload())), false);
         }
+        twins.tend(daemon)?;
         daemon.follow_links().unwrap_or_else(|error| log::warn!("{error:#}"));
         log::logger().flush();
         thread::sleep(TICK);
@@ -148,8 +160,11 @@ impl Daemon {
             pool,
             &mut devices,
         )?;
-        let (planner, devices) = (planner.into(), devices.into());
-        Ok((Self { path, crew, pool, buffer_limit, planner, ports, devices }, threads))
+        let (planner, devices, kernel_stats) = (planner.into(), devices.into(), None.into());
+        Ok((
+            Self { path, crew, pool, buffer_limit, planner, ports, devices, kernel_stats },
+            threads,
+        ))
     }
 
     pub fn planner(&self) -> MutexGuard<'_, Planner<Mbuf>> {
@@ -158,6 +173,10 @@ impl Daemon {
 
     pub fn devices(&self) -> MutexGuard<'_, Vec<Option<Device>>> {
         self.devices.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn links(&self) -> Vec<bool> {
+        links(&self.ports, &self.devices())
     }
 
     /// The hosts may remember the MACs of an earlier router.
@@ -169,7 +188,7 @@ impl Daemon {
     fn follow_links(&self) -> Result<()> {
         // During another change, this waits for the next tick.
         let Ok(mut planner) = self.planner.try_lock() else { return Ok(()) };
-        let (links, mut has_changed) = (links(&self.ports, &self.devices()), false);
+        let (links, mut has_changed) = (self.links(), false);
         for ((port, interface), &is_up) in self.ports.iter().zip(planner.interfaces()).zip(&links) {
             if interface.is_up != is_up {
                 log::info!(port = port.name.as_str(); "the link is {}", if is_up { "up" } else { "down" });

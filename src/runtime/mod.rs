@@ -1,5 +1,5 @@
 //! A router as a running process: its workers, and the socket that controls them.
-//! Uses `router`, `config` and `dpdk`.
+//! Uses `router`, `config`, `dpdk` and `kernel`.
 
 pub(crate) mod control;
 #[cfg(feature = "dpdk")]
@@ -17,6 +17,8 @@ mod notify;
 mod reload;
 #[cfg(feature = "dpdk")]
 mod requests;
+#[cfg(feature = "dpdk")]
+mod twins;
 #[cfg(feature = "dpdk")]
 mod worker;
 

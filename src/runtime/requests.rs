@@ -79,6 +79,7 @@ impl Daemon {
                 (port.rx_missed, port.tx_errors) = (losses.rx, losses.tx);
             }
         }
+        stats.kernel = self.kernel_stats.load();
         let (total, free) = self.pool.usage();
         Ok(Stats { buffers: Some(BufferStats { total, free }), ..stats })
     }

@@ -2,10 +2,12 @@
 
 mod delay;
 mod drops;
+mod kernel;
 mod rows;
 
 pub(crate) use delay::{Buckets, DelayHistogram, Percentiles};
 pub(crate) use drops::{DropReason, Drops};
+pub(crate) use kernel::{KernelStats, LeftOut};
 pub(crate) use rows::{FlowStats, NeighborRow, PathRow, RouteRow};
 
 use std::{collections::BTreeMap, net::SocketAddr};
@@ -27,6 +29,9 @@ pub(crate) struct Stats {
     pub queued: i64,
     /// The pool of a router with devices.
     pub buffers: Option<BufferStats>,
+    /// Of a running router with twins.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kernel: Option<KernelStats>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -7,6 +7,8 @@
 #[path = "../support/turn.rs"]
 mod turn;
 
+mod bgp;
+mod bird;
 mod copy;
 mod daemon;
 mod devices;
@@ -17,3 +19,4 @@ mod routing;
 mod steering;
 #[path = "../support/mod.rs"]
 mod support;
+mod twins;

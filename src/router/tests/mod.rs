@@ -10,6 +10,7 @@ mod reload;
 mod robustness;
 mod routes;
 mod steering;
+mod twins;
 mod vlans;
 
 use super::*;

@@ -19,7 +19,7 @@ fn with_vlans(wan_keys: &str, keys: &str) -> String {
     )
 }
 
-fn tagged(frame: &[u8], tags: &[(u16, u16)]) -> Vec<u8> {
+pub(super) fn tagged(frame: &[u8], tags: &[(u16, u16)]) -> Vec<u8> {
     let tags = tags.iter().flat_map(|&(kind, id)| [kind, id]).flat_map(u16::to_be_bytes);
     frame[..12].iter().copied().chain(tags).chain(frame[12..].iter().copied()).collect()
 }

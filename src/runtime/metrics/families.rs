@@ -1,7 +1,9 @@
 //! Each statistic as a metric, in bytes and seconds as Prometheus would have it.
 
 use super::text::{Dialect, Labels, Text};
-use crate::stats::{ClassStats, LoopStats, PortStats, QueueStats, Stats, SteeringStats};
+use crate::stats::{
+    ClassStats, KernelStats, LoopStats, PortStats, QueueStats, Stats, SteeringStats,
+};
 
 /// A name, its help, and its value if it has one. Counters are those that end in `_total`.
 type Family<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
@@ -21,6 +23,19 @@ const ROUTER: &[Family<Stats>] = &[
     ("queued_packets", "Frames that the router holds.", |all| Some(all.queued as f64)),
     ("buffers", "Buffers in the pool.", |all| count(all.buffers?.total)),
     ("free_buffers", "Buffers that are neither queued nor in a device.", |all| count(all.buffers?.free)),
+];
+
+#[rustfmt::skip]
+const KERNEL: &[Family<KernelStats>] = &[
+    ("kernel_routes", "Routes taken from the kernel.", |it| count(it.routes)),
+    ("kernel_neighbors", "Permanent neighbours taken from the kernel.", |it| count(it.neighbors)),
+    ("kernel_dumps_total", "Whole readings of the kernel's tables.", |it| count(it.dumps)),
+    ("kernel_updates_total", "Bursts of changes taken from the kernel.", |it| count(it.updates)),
+    ("kernel_left_out_routes", "Routes beyond the limit.", |it| count(it.left_out.routes)),
+    ("kernel_left_out_neighbors", "Permanent neighbours beyond the limit.", |it| count(it.left_out.neighbors)),
+    ("kernel_left_out_paths", "Routes with more gateways than one may have.", |it| count(it.left_out.paths)),
+    ("kernel_left_out_gateways", "Routes with a gateway beyond the limit for all.", |it| count(it.left_out.gateways)),
+    ("kernel_left_out_unsupported", "Routes that cannot be followed.", |it| count(it.left_out.unsupported)),
 ];
 
 #[rustfmt::skip]
@@ -102,6 +117,7 @@ pub(super) fn render(stats: &Stats, dialect: Dialect) -> String {
     write_delays(&mut text, queues);
     write(&mut text, CLASS, classes);
     write(&mut text, STEERING, steering);
+    write(&mut text, KERNEL, stats.kernel.iter().map(|it| (Labels::default(), it)));
     write(&mut text, ROUTER, [(Labels::default(), stats)]);
     text.finish()
 }
@@ -171,6 +187,7 @@ mod tests {
             ports: [("wan".into(), port)].into(),
             loops: [("hub".into(), looped)].into(),
             buffers: Some(BufferStats { total: 0, free: 0 }),
+            kernel: Some(KernelStats::default()),
             ..Stats::default()
         }
     }
