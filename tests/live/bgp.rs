@@ -8,9 +8,12 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use lotka_lab::Namespace;
+use lotka_lab::{Namespace, Router};
 
-use crate::bird::{Appliance, Bird, session, time_until, wait_for_kernel_paths};
+use crate::{
+    bird::{Appliance, Bird, session, time_until, wait_for_kernel_paths},
+    support::binary,
+};
 
 /// The hosts' loopback addresses, which only BGP tells.
 const LEFT: &str = "192.0.2.1";
@@ -246,4 +249,20 @@ fn a_hundred_thousand_routes_come_and_go_and_those_that_stay_lose_nothing() -> R
     })?;
     println!("{sent} datagrams, none lost; {}", middle.router.stats()?["kernel"]);
     middle.router.stop()
+}
+
+#[test]
+fn the_example_passes_routes_and_traffic_between_its_neighbours() -> Result<()> {
+    live_test!();
+    let (left, right, middle) = (host()?, host()?, Namespace::silent()?);
+    let mut birds = Vec::new();
+    for (link, host) in [(1, &left), (2, &right)] {
+        middle.link(&format!("eth{link}"), host, "eth0")?;
+        host.shell(&format!("ip address add 198.18.{link}.2/24 dev eth0"))?;
+        birds.push(Bird::start(host, link, &session(link, 1, ""))?);
+    }
+    let mut router = Router::start(binary(), Some(&middle), include_str!("../../conf/bgp.toml"))?;
+    birds.push(Bird::with_config(&middle, include_str!("../../conf/bgp.bird.conf"))?);
+    time_until("a ping", || Ok(left.shell(&format!("ping -c 1 -W 0.2 {RIGHT}")).is_ok()))?;
+    router.stop()
 }
