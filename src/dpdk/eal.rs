@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use rustix::thread::{sched_getaffinity, sched_setaffinity};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::{last_error, sys};
 
@@ -35,7 +35,8 @@ impl Eal {
 
         // DPDK pins the calling thread to its main core. Workers are threads of our own.
         let allowed = sched_getaffinity(None)?;
-        let main_core = format!("--lcores=0@{}", rustix::thread::sched_getcpu());
+        let first = (0..CpuSet::MAX_CPU).find(|&core| allowed.is_set(core)).unwrap_or(0);
+        let main_core = format!("--lcores=0@{first}");
         let level = if log::log_enabled!(log::Level::Debug) { "debug" } else { "error" };
         let (level, size) = (format!("--log-level=*:{level}"), format!("-m{megabytes}"));
         let mut arguments = vec!["lotka", &main_core, &level, &size, "--no-telemetry"];
