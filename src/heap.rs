@@ -98,6 +98,8 @@ mod tests {
     use super::*;
 
     proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
         #[test]
         fn the_top_is_always_the_smallest_key(steps in vec((0..20_usize, any::<Option<u8>>()), 0..300)) {
             let (mut heap, mut keys) = (IndexedHeap::new(20), [None; 20]);

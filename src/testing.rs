@@ -24,6 +24,14 @@ pub fn config(text: &str) -> Config {
     Config::from_source(&Source::new("test.toml", text)).unwrap_or_else(|error| panic!("{error}"))
 }
 
+/// Makes a property test try the same cases in every run, unless `PROPTEST_RNG_SEED` is set.
+#[cfg(test)]
+pub fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+
+    Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
 pub fn at_millis(millis: u64) -> Instant {
     Instant::START + Duration::from_millis(millis)
 }

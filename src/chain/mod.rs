@@ -15,6 +15,8 @@ mod sender;
 mod session;
 mod settings;
 mod share;
+#[cfg(test)]
+mod tests;
 mod tunnel;
 
 pub(crate) use exit::Exit;

@@ -178,6 +178,8 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
         #[test]
         fn the_rate_stays_between_floor_and_capacity(
             feedback in vec((-1.0..2.0, prop_oneof![0..2_000_000_u64, 0..1_u64 << 39]), 1..200),

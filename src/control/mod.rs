@@ -21,6 +21,8 @@ mod priced;
 mod reno;
 mod round;
 mod scheme;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use abc::Brake;
 pub use scheme::Scheme;

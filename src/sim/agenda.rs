@@ -66,6 +66,8 @@ mod tests {
     use crate::testing::at_millis;
 
     proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
         #[test]
         fn the_earliest_slot_comes_first(steps in vec((0..40_usize, any::<Option<u8>>()), 0..200)) {
             let (mut agenda, mut times) = (Agenda::new(), Vec::new());

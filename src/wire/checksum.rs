@@ -71,6 +71,8 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
         #[test]
         fn sums_agree_with_an_independent_implementation(bytes: Vec<u8>) {
             let expected = etherparse::checksum::Sum16BitWords::new().add_slice(&bytes);

@@ -121,6 +121,8 @@ mod tests {
     use super::*;
 
     proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
         #[test]
         fn edits_keep_the_checksum_that_an_independent_parser_computes(
             ttl in 2u8.., id: u16, source: [u8; 4], traffic_class: u8,

@@ -107,6 +107,8 @@ fn mcfc_takes_the_cost_of_equation_24_from_the_backlog() {
 }
 
 proptest! {
+    #![proptest_config(crate::testing::seeded())]
+
     #[test]
     fn any_field_at_any_time_and_capacity_leaves_as_a_number(
         packets in prop::collection::vec(
