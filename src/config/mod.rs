@@ -12,7 +12,7 @@ mod runtime;
 mod source;
 #[cfg(test)]
 mod tests;
-mod trace;
+pub(crate) mod trace;
 mod warnings;
 
 pub(crate) use device::Device;

@@ -61,7 +61,7 @@ impl Source {
     }
 
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        let mut source = Self::new(path, "");
+        let source = Self::new(path, "");
         let mut bytes = Vec::new();
         File::open(path)
             .and_then(|file| file.take(SIZE_LIMIT + 1).read_to_end(&mut bytes))
@@ -71,8 +71,14 @@ impl Source {
                 source.error(format!("is larger than the limit of {} MiB", SIZE_LIMIT >> 20))
             );
         }
-        let (text, is_clean) = decode(&bytes);
-        source.text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+        Self::from_bytes(path, &bytes)
+    }
+
+    /// The text of a file that holds `bytes`.
+    pub fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
+        let (text, is_clean) = decode(bytes);
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+        let source = Self::new(path, text);
         match source.text.find(['\0', char::REPLACEMENT_CHARACTER]) {
             Some(at) if !is_clean || source.text[at..].starts_with('\0') => {
                 Err(source.error_at(at..at, "this is not UTF-8 text; save the file as UTF-8"))
@@ -85,6 +91,8 @@ impl Source {
     pub fn read_named(&self, name: &Spanned<String>) -> Result<Self, ConfigError> {
         if let Some((name, text)) = self.attached.iter().find(|(own, _)| own == name.get_ref()) {
             return Ok(Self::new(name, text));
+        } else if cfg!(fuzzing) {
+            return Err(self.error_at(name.span(), "a made-up config may open no file"));
         }
         let path = self.path.parent().unwrap_or(Path::new("")).join(name.get_ref());
         Self::read(&path).map_err(|error| match error.line {
@@ -98,11 +106,29 @@ impl Source {
     }
 
     pub fn toml_error(&self, error: &toml::de::Error) -> ConfigError {
-        let cause = with_suggestion(error.message());
+        let cause = with_suggestion(error.message())
+            .replace("expected i64", "expected a whole number")
+            .replace("expected f64", "expected a number");
         match error.span() {
-            Some(span) => self.error_at(span, cause),
+            Some(span) => self.error_at(span.clone(), self.look_alike(span).unwrap_or(cause)),
             None => self.error(cause),
         }
+    }
+
+    /// Names a character from a web page or a word processor, where TOML's own should stand.
+    fn look_alike(&self, span: Range<usize>) -> Option<String> {
+        let width = span.len().max(1);
+        let mut unquoted = (self.text.get(span.start..)?.char_indices())
+            .take_while(|&(at, c)| at < width && !"\"'#\n".contains(c));
+        unquoted.find_map(|(_, c)| match c {
+            '\u{a0}' | '\u{2000}'..='\u{200d}' | '\u{202f}' | '\u{3000}' | '\u{feff}' => Some(
+                format!("this line has the invisible character U+{:04X}; remove it", u32::from(c)),
+            ),
+            '‘'..='„' => {
+                Some(format!("`{c}` is a typographic quotation mark; write \" instead"))
+            }
+            _ => None,
+        })
     }
 
     /// An error about the file as a whole.
@@ -187,5 +213,25 @@ fn with_suggestion(message: &str) -> String {
     match quoted.next().filter(|_| message.starts_with("unknown ")) {
         Some(wrong) => format!("{message}{}", did_you_mean(wrong, quoted)),
         None => message.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_a_word_processor_did_to_a_line_is_named() {
+        for (text, cause) in [
+            ("version =\u{a0}1", "invisible character U+00A0"),
+            ("version\u{a0}= 1", "invisible character U+00A0"),
+            ("\u{200b}version = 1", "invisible character U+200B"),
+            ("[runtime]\npoll = “busy”", "typographic quotation mark"),
+            ("[runtime]\npoll = 'bu\u{a0}sy'", "unknown variant"),
+            ("version = '1'", "expected a whole number"),
+        ] {
+            let error = crate::Config::from_source(&Source::new("a.toml", text)).unwrap_err();
+            assert!(error.cause.contains(cause), "{error}");
+        }
     }
 }

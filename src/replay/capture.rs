@@ -129,3 +129,88 @@ impl Writer {
         self.pcap.flush().with_context(|| cannot_write(&self.path))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::io::Buffer;
+
+    const FRAME: [u8; 16] = *b"sixteen bytes...";
+    const SECONDS: u32 = 1_700_000_000;
+
+    /// Writes the words of a capture file in one byte order.
+    #[derive(Clone, Copy)]
+    struct Order(fn(u32) -> [u8; 4]);
+
+    impl Order {
+        const BOTH: [Self; 2] = [Self(u32::to_le_bytes), Self(u32::to_be_bytes)];
+
+        fn words(self, words: &[u32]) -> Vec<u8> {
+            words.iter().copied().flat_map(self.0).collect()
+        }
+
+        /// The word that holds two 16-bit fields.
+        fn halves(self, first: u32, second: u32) -> u32 {
+            if self.0(1)[0] == 1 { second << 16 | first } else { first << 16 | second }
+        }
+
+        fn pcap(self, magic: u32, link: u32, fraction: u32) -> Vec<u8> {
+            let words = [magic, self.halves(2, 4), 0, 0, 65_535, link, SECONDS, fraction, 16, 16];
+            [self.words(&words), FRAME.into()].concat()
+        }
+
+        fn pcapng(self, resolution: Option<u8>, link: u32, ticks: u64) -> Vec<u8> {
+            let block = |kind, words: &[u32], rest: &[u8]| {
+                let len = (12 + 4 * words.len() + rest.len()) as u32;
+                [&self.words(&[kind, len]), &self.words(words), rest, &self.0(len)].concat()
+            };
+            let if_tsresol = |unit| [self.0(self.halves(9, 1)), [unit, 0, 0, 0], [0; 4]].concat();
+            let options = resolution.map(if_tsresol).unwrap_or_default();
+            [
+                block(0x0a0d_0d0a, &[0x1a2b_3c4d, self.halves(1, 0), u32::MAX, u32::MAX], &[]),
+                block(1, &[self.halves(link, 0), 65_535], &options),
+                block(6, &[0, (ticks >> 32) as u32, ticks as u32, 16, 16], &FRAME),
+            ]
+            .concat()
+        }
+    }
+
+    /// The first record of a file whose name says nothing true.
+    fn first(bytes: &[u8]) -> Result<Record> {
+        let file = tempfile::NamedTempFile::with_suffix(".txt")?;
+        std::fs::write(&file, bytes)?;
+        Reader::open(file.path())?.next()?.context("no record")
+    }
+
+    #[test]
+    fn either_format_is_read_in_either_byte_order_and_any_time_unit() {
+        let ticks = |per_second: u64| u64::from(SECONDS) * per_second + per_second / 4;
+        for order in Order::BOTH {
+            for file in [
+                order.pcap(0xa1b2_c3d4, 1, 250_000),
+                order.pcap(0xa1b2_3c4d, 1, 250_000_000),
+                order.pcapng(None, 1, ticks(1_000_000)),
+                order.pcapng(Some(3), 1, ticks(1_000)),
+                order.pcapng(Some(9), 1, ticks(1_000_000_000)),
+                order.pcapng(Some(0x80 | 20), 1, ticks(1 << 20)),
+            ] {
+                let record = first(&file).unwrap();
+                assert_eq!(record.time, Duration::new(SECONDS.into(), 250_000_000), "{file:x?}");
+                assert_eq!(record.frame.frame(), FRAME);
+            }
+        }
+    }
+
+    #[test]
+    fn a_capture_of_another_link_type_is_refused() {
+        const LINUX_COOKED: u32 = 113;
+        for order in Order::BOTH {
+            for file in
+                [order.pcap(0xa1b2_c3d4, LINUX_COOKED, 0), order.pcapng(None, LINUX_COOKED, 0)]
+            {
+                let error = format!("{:#}", first(&file).map(drop).unwrap_err());
+                assert!(error.contains("capture on an Ethernet interface"), "{error}");
+            }
+        }
+    }
+}

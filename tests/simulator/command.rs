@@ -151,6 +151,12 @@ fn a_mistake_is_reported_at_its_line() {
         ("[[run]]\nname = 'x'\nduration = '1s'".into(), 2, "within `duration`"),
         ("[[run]]\nname = 'x'\n[[run]]\nname = 'x'".into(), 14, "already on line 12"),
         ("[[run]]\nname = '../x'".into(), 12, "a name has"),
+        // Names reach CSV and SVG as they are, so none can be a formula or markup.
+        ("[[run]]\nname = '=1+1'".into(), 12, "a name has"),
+        ("[[run]]\nname = '-A1'".into(), 12, "a name has"),
+        ("[flow.'@SUM']".into(), 11, "a name has"),
+        ("[flow.'<b>']".into(), 11, "a name has"),
+        ("[window]\n'+1' = ['1s', '2s']".into(), 12, "a name has"),
         ("[flows.x]".into(), 11, "did you mean `flow`?"),
     ] {
         let error = sim_text(&format!("{OVERLOADED}{added}"), NONE).unwrap_err();

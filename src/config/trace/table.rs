@@ -91,20 +91,21 @@ impl Columns {
         else {
             return Err(format!("{EXPECTED}, but this row has {} columns", row.len()));
         };
+        let number = |cell| match cell {
+            "" => Err(format!("{EXPECTED}, but a cell is empty")),
+            _ => {
+                cells::number(cell, Some(decimal_mark)).map_err(|why| format!("{EXPECTED}: {why}"))
+            }
+        };
         let seconds = match (self.width, cells::timestamp(time)) {
             (None, _) if ["-", ""].contains(&rate) => return Ok(None),
             (_, Some(seconds)) => seconds,
             (None, None) => {
                 return Err(format!("`{time}` is not a time such as 2020.02.14_13.21.26"));
             }
-            (_, None) => {
-                cells::number(time, None).map_err(|cause| format!("{EXPECTED}: {cause}"))?
-                    * self.time.1
-            }
+            (_, None) => number(time)? * self.time.1,
         };
-        let bits = cells::number(rate, Some(decimal_mark))
-            .map_err(|cause| format!("{EXPECTED}: {cause}"))?
-            * self.rate.1;
+        let bits = number(rate)? * self.rate.1;
         if seconds < 0.0 || !(0.0..1e12).contains(&bits) {
             return Err("times are from 0 up, and rates from 0 to below 1000 Gbit/s".into());
         }

@@ -33,5 +33,6 @@ impl Report {
 
 /// `text`, such that HTML and SVG show it as it is.
 fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
+    entities.into_iter().fold(text.into(), |text, (special, entity)| text.replace(special, entity))
 }
