@@ -156,6 +156,10 @@ impl Drop for Server {
 
 fn read_request(client: &UnixStream) -> Result<Request> {
     client.set_read_timeout(Some(PATIENCE))?;
+    parse_request(client)
+}
+
+pub(crate) fn parse_request(client: impl Read) -> Result<Request> {
     let mut line = String::new();
     BufReader::new(client.take(REQUEST_LIMIT))
         .read_line(&mut line)
