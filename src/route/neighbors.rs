@@ -43,7 +43,7 @@ impl Neighbors {
         Self { slots: (0..SLOTS).map(|_| Slot::default()).collect(), hasher, version: 0.into() }
     }
 
-    pub(super) fn hasher(&self) -> Hasher {
+    pub fn hasher(&self) -> Hasher {
         self.hasher
     }
 

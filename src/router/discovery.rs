@@ -152,7 +152,12 @@ impl<I: Io> Pass<'_, I> {
     fn on_arp(&mut self, message: arp::Message, port: u16) {
         let interface = self.shared.routing.interface(port);
         let (sender, target) = (Ipv4Addr::from(message.sender), Ipv4Addr::from(message.target));
-        let is_for_us = message.operation == arp::REQUEST && interface.owns(target.into());
+        let is_martian = sender.is_loopback()
+            || sender.is_multicast()
+            || sender.is_broadcast()
+            || self.shared.routing.owns(sender);
+        let is_for_us =
+            message.operation == arp::REQUEST && interface.owns(target.into()) && !is_martian;
         self.learn(Neighbor { port, address: sender.into() }, message.sender_mac, is_for_us);
         if is_for_us {
             let reply = arp::Message::new(

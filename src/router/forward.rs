@@ -1,44 +1,31 @@
 //! From a next hop to an outgoing port or loop.
 
-use super::{Ingress, Pass, handoff::Task};
+use std::net::IpAddr;
+
+use super::{Ingress, Pass, answers::Refusal, handoff::Task};
 use crate::{
     io::{Buffer, Burst, Io},
     pipeline::Origin,
-    route::{NextHop, RoutingTable},
+    route::NextHop,
     stats::DropReason,
     wire::{
         View,
         ethernet::{self, Mac},
+        extensions,
         fragment::Fragments,
         icmp::Problem,
         ip, ipv4, ipv6,
+        options::{self, Visit},
     },
 };
 
-/// Why a packet with a route cannot simply follow it.
-enum Obstacle {
-    Source,
-    Ttl,
-    Size,
-}
-
-/// Counts this hop in the TTL of `packet`, if the packet may cross a link with this `mtu`.
-#[inline(always)]
-fn age(packet: &mut [u8], mtu: u16, routing: &RoutingTable) -> Result<(), Obstacle> {
-    let fits = packet.len() <= mtu.into();
-    let check = |is_routable: bool, ttl: u8| match () {
-        () if !is_routable => Err(Obstacle::Source),
-        () if ttl <= 1 => Err(Obstacle::Ttl),
-        () if !fits => Err(Obstacle::Size),
-        () => Ok(()),
-    };
-    if ip::ethertype(packet) == ethernet::IPV4 {
-        let (header, _) = ipv4::Header::split_mut(packet).ok_or(Obstacle::Source)?;
-        let is_routable = header.has_routable_source() && !routing.owns(header.source());
-        check(is_routable, header.ttl).map(|()| header.decrement_ttl())
-    } else {
-        let (header, _) = ipv6::Header::split_mut(packet).ok_or(Obstacle::Source)?;
-        check(header.has_routable_source(), header.hop_limit).map(|()| header.hop_limit -= 1)
+/// Checks the IPv4 options or the IPv6 hop-by-hop options of `packet`.
+fn check_options(packet: &[u8]) -> Result<(), Option<Problem>> {
+    match ipv4::Header::split(packet).filter(|_| ip::ethertype(packet) == ethernet::IPV4) {
+        Some((header, _)) => {
+            options::check(packet.get(ipv4::Header::LEN..header.header_len()).ok_or(None)?)
+        }
+        None => extensions::check_in_transit(packet),
     }
 }
 
@@ -53,43 +40,86 @@ impl<I: Io> Pass<'_, I> {
     }
 
     /// Routes a checked packet whose destination led to `hop`.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn forward(&mut self, mut frame: I::Buffer, hop: NextHop, from: Ingress) {
-        let Some((_, mtu)) = self.way_out(hop) else { return self.terminate(frame, hop, from) };
-        match age(ethernet::payload_mut(frame.frame_mut()), mtu, &self.shared.routing) {
-            Ok(()) => self.send(frame, hop, from.origin),
-            Err(obstacle) => self.overcome(obstacle, frame, hop, mtu, from),
+        if !matches!(hop, NextHop::Martian | NextHop::LinkScope)
+            && let Err(problem) = check_options(ethernet::payload(frame.frame()))
+        {
+            return self.reject(frame, from.port, problem, DropReason::BadOption);
+        }
+        let Some((port, mtu)) = self.way_out(hop) else { return self.terminate(frame, hop, from) };
+        if let Err((reason, problem)) = self.may_forward(frame.frame(), mtu, from) {
+            return self.reject(frame, from.port, problem, reason);
+        }
+        self.age(ethernet::payload_mut(frame.frame_mut()), hop, port);
+        self.send_within(frame, hop, mtu, from);
+    }
+
+    /// Whether the packet in `frame` may cross a link with this `mtu`.
+    fn may_forward(&self, frame: &[u8], mtu: u16, from: Ingress) -> Result<(), Refusal> {
+        const MARTIAN: Refusal = (DropReason::Martian, None);
+        let packet = ethernet::payload(frame);
+        let (is_routable, is_link_local, ttl) = if ip::ethertype(packet) == ethernet::IPV4 {
+            let (header, _) = ipv4::Header::split(packet).ok_or(MARTIAN)?;
+            let is_own = self.shared.routing.owns(header.source());
+            (header.has_routable_source() && !is_own, false, header.ttl)
+        } else {
+            let (header, _) = ipv6::Header::split(packet).ok_or(MARTIAN)?;
+            let is_from_link = from.origin == Origin::NO_LOOP;
+            let is_link_local = is_from_link && header.source().is_unicast_link_local();
+            (header.has_routable_source(), is_link_local, header.hop_limit)
+        };
+        if !is_routable && !is_link_local {
+            Err(MARTIAN)
+        } else if ttl <= 1 {
+            Err((DropReason::TtlExpired, Some(Problem::TimeExceeded)))
+        } else if is_link_local {
+            Err((DropReason::Martian, Some(Problem::BeyondScope)))
+        } else if packet.len() > mtu.into() && Fragments::new(frame, mtu.into()).is_none() {
+            Err((DropReason::TooBig, Some(Problem::TooBig { mtu })))
+        } else {
+            Ok(())
         }
     }
 
-    #[cold]
-    fn overcome(
-        &mut self,
-        obstacle: Obstacle,
-        frame: I::Buffer,
-        hop: NextHop,
-        mtu: u16,
-        from: Ingress,
-    ) {
-        let (problem, reason) = match obstacle {
-            Obstacle::Source => return self.discard(frame, from.port, DropReason::Martian),
-            Obstacle::Ttl => (Problem::TimeExceeded, DropReason::TtlExpired),
-            Obstacle::Size => (Problem::TooBig { mtu }, DropReason::TooBig),
-        };
-        if reason == DropReason::TooBig
-            && let Some(fragments) = Fragments::new(frame.frame(), mtu.into())
-        {
-            for index in 0..fragments.count() {
-                let len = fragments.frame_len(index);
-                if let Some(piece) =
-                    self.generate(from.port, len, |piece| fragments.emit_frame(index, piece))
-                {
-                    self.forward(piece, hop, from);
-                }
-            }
-            return self.consume(frame);
+    /// Counts this hop in the TTL of `packet`, and in the options that ask for it.
+    fn age(&self, packet: &mut [u8], hop: NextHop, port: u16) -> Option<()> {
+        if ip::ethertype(packet) == ethernet::IPV6 {
+            return ipv6::Header::split_mut(packet).map(|(header, _)| header.hop_limit -= 1);
         }
-        self.reject(frame, from.port, problem, reason);
+        let (header, rest) = ipv4::Header::split_mut(packet)?;
+        header.decrement_ttl();
+        let options = rest.get_mut(..header.header_len() - ipv4::Header::LEN)?;
+        if !options.is_empty() {
+            let destination = header.destination().into();
+            let next = hop.neighbor(|| Some(destination)).map(|neighbor| neighbor.address);
+            let peer = next.filter(IpAddr::is_ipv4).unwrap_or(destination);
+            let IpAddr::V4(address) = self.own_address(port, peer)? else { return None };
+            let millis = (self.now.as_nanos() / 1_000_000) as u32;
+            Visit { address, millis, owns: |named| self.shared.routing.owns(named) }
+                .record(options);
+            header.fill_checksum(options);
+        }
+        Some(())
+    }
+
+    /// Sends a packet to `hop`, in fragments if it is longer than `mtu`.
+    pub(super) fn send_within(&mut self, frame: I::Buffer, hop: NextHop, mtu: u16, from: Ingress) {
+        if ethernet::payload(frame.frame()).len() <= mtu.into() {
+            return self.send(frame, hop, from.origin);
+        }
+        let Some(fragments) = Fragments::new(frame.frame(), mtu.into()) else {
+            return self.reject(frame, from.port, Problem::TooBig { mtu }, DropReason::TooBig);
+        };
+        for index in 0..fragments.count() {
+            let len = fragments.frame_len(index);
+            if let Some(piece) =
+                self.generate(from.port, len, |piece| fragments.emit_frame(index, piece))
+            {
+                self.send(piece, hop, from.origin);
+            }
+        }
+        self.consume(frame);
     }
 
     /// Finds another way for a packet that was routed into a loop, by `port`, that is gone.
@@ -99,10 +129,7 @@ impl<I: Io> Pass<'_, I> {
         let hop = ip::destination(packet)
             .map_or(NextHop::NoRoute, |to| self.shared.routing.route(to, frame.frame()));
         match self.way_out(hop) {
-            Some((_, mtu)) if packet.len() <= mtu.into() => self.send(frame, hop, origin),
-            Some((_, mtu)) => {
-                self.overcome(Obstacle::Size, frame, hop, mtu, Ingress { port, origin })
-            }
+            Some((_, mtu)) => self.send_within(frame, hop, mtu, Ingress { port, origin }),
             None => self.discard(frame, port, DropReason::NoRoute),
         }
     }

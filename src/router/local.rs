@@ -9,10 +9,10 @@ use crate::{
     route::{Discard, NextHop},
     stats::DropReason,
     wire::{
-        View, ethernet,
-        icmp::{self, Problem},
-        ip::{self, Envelope, Packet, Part},
-        ndp, udp,
+        ethernet,
+        icmp::Problem,
+        ip::{self, Packet, Part},
+        ndp,
     },
 };
 
@@ -48,11 +48,22 @@ impl<I: Io> Pass<'_, I> {
         }
     }
 
-    /// Handles a broadcast or a multicast, which only the kernel may want.
+    /// Handles a broadcast or a multicast, which only the kernel may want, unless it is a ping.
     pub(super) fn keep_on_link(&mut self, frame: I::Buffer, port: u16) {
-        if let Some(frame) = self.offer_to_twin(frame, port) {
-            self.discard(frame, port, DropReason::LinkScope);
+        let Some(frame) = self.offer_to_twin(frame, port) else { return };
+        match self.answer_group_echo(frame.frame(), port) {
+            Some(()) => self.consume(frame),
+            None => self.discard(frame, port, DropReason::LinkScope),
         }
+    }
+
+    /// RFC 4443, section 4.1.
+    fn answer_group_echo(&mut self, frame: &[u8], port: u16) -> Option<()> {
+        let groups = [ndp::ALL_NODES, ndp::ALL_ROUTERS].map(IpAddr::V6);
+        let packet = Packet::of_frame(frame)
+            .filter(|packet| groups.contains(&packet.envelope.destination))?;
+        let own = self.own_address(port, packet.envelope.source)?;
+        self.answer_echo(&packet, own, port).ok()
     }
 
     fn deliver(&mut self, frame: I::Buffer, from: Ingress) {
@@ -72,64 +83,11 @@ impl<I: Io> Pass<'_, I> {
             self.offer_to_twin(frame, from.port);
         } else if packet.part != Part::Whole {
             self.discard(frame, from.port, DropReason::NoListener);
-        } else if packet.envelope.protocol == ip::UDP {
-            match udp::Header::split(packet.payload) {
-                Some(_) => {
-                    self.reject(frame, from.port, Problem::PortUnreachable, DropReason::NoListener)
-                }
-                None => self.discard(frame, from.port, DropReason::Malformed),
-            }
         } else {
-            match self.answer_echo(&packet, from.port) {
+            match self.answer(frame.frame(), &packet, from.port) {
                 Ok(()) => self.consume(frame),
-                Err(reason) => self.discard(frame, from.port, reason),
+                Err((reason, problem)) => self.reject(frame, from.port, problem, reason),
             }
-        }
-    }
-
-    fn answer_echo(&mut self, packet: &Packet, port: u16) -> Result<(), DropReason> {
-        let Envelope { source, destination, protocol, traffic_class, .. } = packet.envelope;
-        let version = icmp::Version::of(source);
-        if protocol != version.protocol || packet.payload.first() != Some(&version.echo_request) {
-            return Err(DropReason::NoListener);
-        }
-        let (request, body) = icmp::Header::checked(packet).ok_or(DropReason::Malformed)?;
-        let hop = self.hop_back(source, port);
-        let (port, mtu) = self.way_out(hop).ok_or(DropReason::NoRoute)?;
-        if ip::header_len(source) + packet.payload.len() > mtu.into() {
-            return Err(DropReason::TooBig);
-        }
-        // The reply keeps the request's DSCP, but not its ECN bits.
-        let envelope = Envelope {
-            traffic_class: traffic_class & !3,
-            ..Envelope::new(destination, source, protocol)
-        };
-        let reply = icmp::Header::new(version.echo_reply, 0, request.parameter);
-        self.send_icmp(reply, &envelope, body, hop, port);
-        Ok(())
-    }
-
-    /// The way to `source`, from which a packet arrived on `port`.
-    pub(super) fn hop_back(&self, source: IpAddr, port: u16) -> NextHop {
-        match source {
-            IpAddr::V6(source) if source.is_unicast_link_local() => NextHop::OnLink { port },
-            _ => self.shared.routing.lookup(source),
-        }
-    }
-
-    pub(super) fn send_icmp(
-        &mut self,
-        header: icmp::Header,
-        envelope: &Envelope,
-        body: &[u8],
-        hop: NextHop,
-        port: u16,
-    ) {
-        let len = icmp::Header::frame_len(envelope, body);
-        if let Some(frame) =
-            self.generate(port, len, |frame| header.emit_frame(envelope, body, frame))
-        {
-            self.send(frame, hop, Origin::NO_LOOP);
         }
     }
 }

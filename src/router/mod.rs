@@ -7,6 +7,7 @@
 //! A packet's way: `receive`, then `transit` or `forward`, then `port`. It may turn off into
 //! `vlan`, `local`, `twin`, `discovery`, `errors` or `loops`.
 
+mod answers;
 mod discovery;
 mod errors;
 mod forward;

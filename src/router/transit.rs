@@ -15,7 +15,7 @@ use crate::{
     wire::{
         View,
         ethernet::{self, Mac},
-        ipv4, ipv6,
+        ip, ipv4, ipv6,
     },
 };
 
@@ -76,7 +76,10 @@ impl Version<16> for ipv6::Header {
 
     #[inline(always)]
     fn is_ordinary(&self, _: bool, _: &RoutingTable) -> bool {
-        self.version() == 6 && self.hop_limit > 1 && self.has_routable_source()
+        self.version() == 6
+            && self.hop_limit > 1
+            && self.has_routable_source()
+            && self.next_header != ip::HOP_BY_HOP
     }
 
     #[inline(always)]

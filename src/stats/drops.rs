@@ -43,6 +43,7 @@ reasons! {
     Duplicate,
     UnknownVlan,
     Blackhole,
+    BadOption,
 }
 
 /// A count for each reason. In JSON, reasons that never occurred are left out.

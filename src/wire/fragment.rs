@@ -1,11 +1,6 @@
 //! Cutting an IPv4 packet to fit a link (RFC 791, section 3.2).
 
-use super::{View, ethernet, ipv4};
-
-const END_OF_OPTIONS: u8 = 0;
-const NO_OPERATION: u8 = 1;
-/// Set in the type of an option that every fragment must carry.
-const COPIED: u8 = 0x80;
+use super::{View, ethernet, ipv4, options::blank_uncopied};
 
 /// A frame with an IPv4 packet, seen as the fragments that it splits into.
 pub(crate) struct Fragments<'a> {
@@ -13,6 +8,7 @@ pub(crate) struct Fragments<'a> {
     headers: &'a [u8],
     data: &'a [u8],
     piece_len: usize,
+    count: usize,
 }
 
 impl<'a> Fragments<'a> {
@@ -20,18 +16,22 @@ impl<'a> Fragments<'a> {
     pub fn new(frame: &'a [u8], mtu: usize) -> Option<Self> {
         let header = ipv4::Header::checked(ethernet::payload(frame))?;
         let (headers, data) = frame.split_at_checked(ethernet::HEADER_LEN + header.header_len())?;
-        let piece_len = mtu.checked_sub(header.header_len())? & !7;
+        let room = mtu.checked_sub(header.header_len())?;
+        let piece_len = room & !7;
         let end = usize::from(header.fragment.get() & ipv4::OFFSET_MASK) * 8 + data.len();
         let is_possible = header.may_fragment() && piece_len > 0 && end <= u16::MAX.into();
-        is_possible.then_some(Self { headers, data, piece_len })
+        // Only the last piece may use all the room, since it need not end at a multiple of 8.
+        let count = || 1 + data.len().saturating_sub(room).div_ceil(piece_len);
+        is_possible.then(|| Self { headers, data, piece_len, count: count() })
     }
 
     pub fn count(&self) -> usize {
-        self.data.len().div_ceil(self.piece_len)
+        self.count
     }
 
     fn piece(&self, index: usize) -> &[u8] {
-        self.data.chunks(self.piece_len).nth(index).unwrap_or_default()
+        let rest = self.data.get(index * self.piece_len..).unwrap_or_default();
+        if index + 1 < self.count { &rest[..self.piece_len] } else { rest }
     }
 
     pub fn frame_len(&self, index: usize) -> usize {
@@ -53,21 +53,5 @@ impl<'a> Fragments<'a> {
         }
         header.fill_checksum(options);
         Some(())
-    }
-}
-
-/// Overwrites the options that only a first fragment carries, keeping the header's length.
-fn blank_uncopied(mut options: &mut [u8]) {
-    loop {
-        let len = match *options {
-            [NO_OPERATION, ..] => 1,
-            [kind, len @ 2..=u8::MAX, ..] if kind != END_OF_OPTIONS => len.into(),
-            _ => return,
-        };
-        let Some((option, rest)) = options.split_at_mut_checked(len) else { return };
-        if option[0] & COPIED == 0 {
-            option.fill(NO_OPERATION);
-        }
-        options = rest;
     }
 }

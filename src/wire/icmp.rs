@@ -49,9 +49,21 @@ pub(crate) enum Problem {
     Prohibited,
     HostUnreachable,
     PortUnreachable,
+    /// A link-local source cannot reach another link.
+    BeyondScope,
     TimeExceeded,
     TooBig {
         mtu: u16,
+    },
+    /// Each pointer is the place of the cause in the packet.
+    BadField {
+        pointer: u16,
+    },
+    UnknownProtocol {
+        pointer: u16,
+    },
+    UnknownOption {
+        pointer: u16,
     },
 }
 
@@ -62,16 +74,23 @@ impl Header {
 
     /// The header that reports `problem` to `address`.
     pub fn reporting(problem: Problem, address: IpAddr) -> Self {
-        let (v4, v6, parameter) = match problem {
-            Problem::NoRoute => ((3, 0), (1, 0), 0),
-            Problem::Unreachable => ((3, 1), (1, 0), 0),
-            Problem::Prohibited => ((3, 13), (1, 1), 0),
-            Problem::HostUnreachable => ((3, 1), (1, 3), 0),
-            Problem::PortUnreachable => ((3, 3), (1, 4), 0),
-            Problem::TimeExceeded => ((11, 0), (3, 0), 0),
-            Problem::TooBig { mtu } => ((3, 4), (2, 0), u32::from(mtu)),
+        let (v4, v6) = match problem {
+            Problem::NoRoute => ((3, 0, 0), (1, 0, 0)),
+            Problem::Unreachable => ((3, 1, 0), (1, 0, 0)),
+            Problem::Prohibited => ((3, 13, 0), (1, 1, 0)),
+            Problem::HostUnreachable => ((3, 1, 0), (1, 3, 0)),
+            Problem::PortUnreachable => ((3, 3, 0), (1, 4, 0)),
+            Problem::BeyondScope => ((3, 0, 0), (1, 2, 0)),
+            Problem::TimeExceeded => ((11, 0, 0), (3, 0, 0)),
+            Problem::TooBig { mtu } => ((3, 4, mtu.into()), (2, 0, mtu)),
+            Problem::BadField { pointer } => ((12, 0, u32::from(pointer) << 24), (4, 0, pointer)),
+            Problem::UnknownProtocol { pointer } => ((3, 2, 0), (4, 1, pointer)),
+            Problem::UnknownOption { pointer } => {
+                ((12, 0, u32::from(pointer) << 24), (4, 2, pointer))
+            }
         };
-        let (kind, code) = if address.is_ipv4() { v4 } else { v6 };
+        let (kind, code, parameter) =
+            if address.is_ipv4() { v4 } else { (v6.0, v6.1, v6.2.into()) };
         Self::new(kind, code, parameter.to_be_bytes())
     }
 
@@ -109,12 +128,13 @@ pub(crate) fn is_icmp(packet: &Packet) -> bool {
     packet.envelope.protocol == Version::of(packet.envelope.source).protocol
 }
 
-/// Whether an error may be sent about `packet`: not about a later fragment, and not about
-/// another error (RFC 1812, section 4.3.2.7; RFC 4443, section 2.4e).
+/// Whether an error may be sent about `packet`: not about another error, and in IPv4 not about
+/// a later fragment (RFC 1812, section 4.3.2.7; RFC 4443, section 2.4e).
 pub(crate) fn may_report(packet: &Packet) -> bool {
-    let is_query = match packet.envelope.source {
-        IpAddr::V4(_) => matches!(packet.payload, [0 | 8 | 13..=18, ..]),
-        IpAddr::V6(_) => matches!(packet.payload, [128..=136 | 138..=255, ..]),
-    };
-    packet.part != Part::LaterFragment && (!is_icmp(packet) || is_query)
+    match (packet.envelope.source, packet.part) {
+        (source, Part::LaterFragment) => source.is_ipv6(),
+        _ if !is_icmp(packet) => true,
+        (IpAddr::V4(_), _) => matches!(packet.payload, [0 | 8 | 13..=18, ..]),
+        (IpAddr::V6(_), _) => matches!(packet.payload, [128..=136 | 138..=255, ..]),
+    }
 }

@@ -4,6 +4,7 @@
 pub(crate) mod arp;
 pub(crate) mod checksum;
 pub(crate) mod ethernet;
+pub(crate) mod extensions;
 pub(crate) mod field;
 pub(crate) mod flow;
 pub(crate) mod fragment;
@@ -14,7 +15,10 @@ pub(crate) mod ipv6;
 pub(crate) mod lgcc;
 pub(crate) mod ndp;
 pub(crate) mod offload;
+pub(crate) mod options;
 pub(crate) mod tcp;
+#[cfg(test)]
+mod tests;
 pub(crate) mod transfer;
 pub(crate) mod udp;
 pub(crate) mod vlan;

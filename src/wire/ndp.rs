@@ -21,6 +21,7 @@ pub(crate) const SOLICITED: u8 = 0x40;
 pub(crate) const OVERRIDE: u8 = 0x20;
 
 pub(crate) const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+pub(crate) const ALL_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2);
 
 /// The length of a frame with one message and its link-layer address option.
 pub(crate) const FRAME_LEN: usize = 86;
@@ -55,7 +56,9 @@ pub(crate) fn is_ndp(packet: &Packet) -> bool {
 impl Message {
     /// The message in `frame`, if it passes the checks of sections 7.1.1 and 7.1.2.
     pub fn of_frame(frame: &[u8]) -> Option<Self> {
-        let packet = Packet::of_frame(frame)?;
+        // An extension header could be a fragment's, which no such message may have (RFC 6980).
+        let packet = Packet::of_frame(frame)
+            .filter(|packet| packet.header_len == super::ipv6::Header::LEN)?;
         let (header, body) = icmp::Header::checked(&packet)?;
         let (kind, option) = match (header.kind, header.code, packet.envelope.hop_limit) {
             (SOLICITATION, 0, HOP_LIMIT) => (Kind::Solicitation, SOURCE_MAC_OPTION),

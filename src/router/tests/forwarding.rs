@@ -96,7 +96,7 @@ fn what_must_stay_on_its_link_is_dropped_in_silence() {
         (Datagram { to_mac: [0xff; 6], ..good }.frame(), DropReason::LinkScope),
         (to("198.18.0.2", "127.0.0.1"), DropReason::Martian),
         (to("127.0.0.1", "198.19.0.9"), DropReason::Martian),
-        (to("fe80::2", "2001:db8:9::9"), DropReason::Martian),
+        (to("::", "2001:db8:9::9"), DropReason::Martian),
         (damaged(5), DropReason::OtherMac),
         (damaged(12), DropReason::UnknownEthertype),
         (damaged(24), DropReason::Malformed),

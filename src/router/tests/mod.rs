@@ -5,6 +5,7 @@ mod floods;
 mod forwarding;
 mod loops;
 mod neighbors;
+mod overload;
 mod paths;
 mod reload;
 mod robustness;

@@ -1,0 +1,82 @@
+//! What a router does about IPv6 extension headers (RFC 8200, section 4).
+//!
+//! An error is what the sender is told, or `None` for a packet that is dropped in silence.
+
+use super::{
+    View,
+    icmp::Problem,
+    ip::{DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ROUTING},
+    ipv6,
+};
+
+const PAD_ONE: u8 = 0;
+const PAD_MANY: u8 = 1;
+const ROUTER_ALERT: u8 = 5;
+/// More padding in a row has no use, except to hide data (RFC 4942, section 2.1.9.5).
+const MAX_PADDING: usize = 7;
+/// The options in one header that are worth the work (RFC 8504, section 5.3).
+const MAX_OPTIONS: usize = 8;
+/// The place of the next header field in the fixed header.
+const NEXT_HEADER: usize = 6;
+
+/// The extension header that starts at `at` in `packet`.
+fn header_at(packet: &[u8], at: usize) -> Option<&[u8]> {
+    packet.get(at..at + (usize::from(*packet.get(at + 1)?) + 1) * 8)
+}
+
+/// Checks the header with options, of this `kind`, at `start` in `packet`.
+fn check_options(packet: &[u8], kind: u8, start: usize) -> Result<(), Option<Problem>> {
+    let header = header_at(packet, start).ok_or(None)?;
+    let (mut at, mut padding, mut count) = (2, 0, 0);
+    while let Some(&option) = header.get(at) {
+        let data = match option {
+            PAD_ONE => &[],
+            _ => (header.get(at + 1))
+                .and_then(|&len| header.get(at + 2..at + 2 + usize::from(len)))
+                .ok_or(None)?,
+        };
+        let len = if option == PAD_ONE { 1 } else { 2 + data.len() };
+        (padding, count) = if option <= PAD_MANY { (padding + len, count) } else { (0, count + 1) };
+        match option {
+            _ if padding > MAX_PADDING || count > MAX_OPTIONS => return Err(None),
+            PAD_MANY if data.iter().any(|&byte| byte != 0) => return Err(None),
+            ROUTER_ALERT if kind == HOP_BY_HOP && data.len() != 2 => return Err(None),
+            // The first two bits tell what to do with an unknown option.
+            0x00..0x40 => at += len,
+            0x40..0x80 => return Err(None),
+            _ => return Err(Some(Problem::UnknownOption { pointer: (start + at) as u16 })),
+        }
+    }
+    Ok(())
+}
+
+/// Checks the one header of `packet` that concerns every router on its way.
+pub(crate) fn check_in_transit(packet: &[u8]) -> Result<(), Option<Problem>> {
+    match packet.get(NEXT_HEADER) {
+        Some(&HOP_BY_HOP) => check_options(packet, HOP_BY_HOP, ipv6::Header::LEN),
+        _ => Ok(()),
+    }
+}
+
+/// Checks the headers in the first `header_len` bytes of a `packet` for the router itself.
+/// Returns the place of the field that names what follows them.
+pub(crate) fn check_at_end(packet: &[u8], header_len: usize) -> Result<u16, Option<Problem>> {
+    let (mut field, mut at) = (NEXT_HEADER, ipv6::Header::LEN);
+    while at < header_len {
+        let kind = *packet.get(field).ok_or(None)?;
+        let header = if kind == FRAGMENT { packet.get(at..at + 8) } else { header_at(packet, at) };
+        match (kind, header.ok_or(None)?) {
+            (HOP_BY_HOP, _) if field != NEXT_HEADER => {
+                return Err(Some(Problem::UnknownProtocol { pointer: field as u16 }));
+            }
+            (HOP_BY_HOP | DESTINATION_OPTIONS, _) => check_options(packet, kind, at)?,
+            // No type of routing header is followed, so none may have segments left.
+            (ROUTING, [_, _, _, 1..=u8::MAX, ..]) => {
+                return Err(Some(Problem::BadField { pointer: (at + 2) as u16 }));
+            }
+            _ => {}
+        }
+        (field, at) = (at, at + header.map_or(0, <[u8]>::len));
+    }
+    Ok(field as u16)
+}

@@ -1,0 +1,107 @@
+//! The same frames through Lotka and through the Linux kernel. What they send must be the same
+//! to the byte, except where `docs/conformance.md` says what each does instead.
+
+mod cases;
+mod outcome;
+mod packet;
+mod routers;
+#[allow(dead_code, reason = "shared with tests that use more of it")]
+#[path = "../support/mod.rs"]
+mod support;
+#[allow(dead_code, reason = "shared with tests that use more of it")]
+#[path = "../support/wire.rs"]
+mod wire;
+
+use std::{collections::BTreeMap, fs, time::Duration};
+
+use anyhow::Result;
+use pcap_file::{
+    pcap::PcapReader,
+    pcapng::{Block, PcapNgReader},
+};
+
+use self::{
+    cases::Case,
+    routers::{Linux, Lotka, ROUTER_MAC},
+};
+
+/// For each row of the manual's table: the frame, and what Linux and Lotka send for it.
+fn documented() -> BTreeMap<&'static str, [&'static str; 2]> {
+    let manual = include_str!("../../docs/conformance.md");
+    let table = manual.lines().skip_while(|line| !line.starts_with("| Frame | Linux | Lotka |"));
+    let row = |line: &'static str| {
+        let cells: Vec<_> = line.split('|').map(str::trim).collect();
+        (cells[1], [cells[2], cells[3]])
+    };
+    table.skip(2).take_while(|line| line.starts_with('|')).map(row).collect()
+}
+
+/// Fails unless the differences over `cases` are the `expected` ones. Returns how many frames
+/// both routers sent alike, or `None` if the test is skipped.
+fn compare(cases: &[Case], mut expected: BTreeMap<&str, [&str; 2]>) -> Result<Option<usize>> {
+    if !lotka_lab::has_privileges() {
+        support::skip("root");
+        return Ok(None);
+    }
+    let (linux, mut lotka) = (Linux::new()?, Lotka::new()?);
+    let (mut alike, mut surprises) = (0, Vec::new());
+    for Case { name, frame, wait } in cases {
+        let (theirs, ours) = (linux.exchange(frame, *wait)?, lotka.exchange(frame, *wait));
+        let found = [theirs.to_string(), ours.to_string()];
+        if theirs == ours {
+            alike += ours.len();
+        } else if expected.remove(name.as_str()).is_none_or(|listed| found != listed) {
+            let [by_linux, by_lotka] = found;
+            surprises.push(format!(
+                "| {name} | {by_linux} | {by_lotka} |\n  Linux: {theirs:?}\n  Lotka: {ours:?}"
+            ));
+        }
+    }
+    surprises.extend(expected.keys().map(|name| format!("`{name}` is listed but does not differ")));
+    assert!(surprises.is_empty(), "{}", surprises.join("\n"));
+    println!("{} frames in, and {alike} alike out", cases.len());
+    Ok(Some(alike))
+}
+
+#[test]
+fn generated_frames_differ_only_as_documented() -> Result<()> {
+    let alike = compare(&cases::all(), documented())?;
+    assert!(alike.is_none_or(|count| count > 500), "{alike:?}");
+    Ok(())
+}
+
+fn frames_of(file: &[u8]) -> Result<Vec<Vec<u8>>> {
+    if let Ok(reader) = PcapReader::new(file) {
+        return reader.into_iter().map(|packet| Ok(packet?.data().to_vec())).collect();
+    }
+    let (mut reader, mut frames) = (PcapNgReader::new(file)?, Vec::new());
+    while let Some((block, _)) = reader.next_block().transpose()? {
+        if let Block::EnhancedPacket(packet) = block {
+            frames.push(packet.data.to_vec());
+        }
+    }
+    Ok(frames)
+}
+
+#[test]
+fn real_captures_do_not_differ() -> Result<()> {
+    let Some(folder) = support::shared_data("captures") else { return Ok(()) };
+    let mut cases = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        if path.extension().is_some_and(|extension| extension == "pcap") {
+            for (number, mut frame) in (1..).zip(frames_of(&fs::read(&path)?)?) {
+                // What is for a link-local address was never meant for a router.
+                let is_link_local = frame[12..14] == [0x86, 0xdd] && frame[38..40] == [0xfe, 0x80];
+                if frame[0] & 1 == 0 && !is_link_local {
+                    frame[..6].copy_from_slice(&ROUTER_MAC);
+                }
+                let name = format!("frame {number} of {}", path.display());
+                cases.push(Case { name, frame, wait: Duration::ZERO });
+            }
+        }
+    }
+    let alike = compare(&cases, BTreeMap::new())?;
+    assert!(alike.is_none_or(|count| count > 400), "{alike:?}");
+    Ok(())
+}
