@@ -49,6 +49,8 @@ mod doctor;
 #[cfg(feature = "dpdk")]
 mod dpdk;
 pub mod endpoint;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod heap;
 mod io;
 #[cfg(feature = "dpdk")]
@@ -68,7 +70,8 @@ mod socket_file;
 pub mod station;
 mod stats;
 mod steer;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 mod testing;
 mod units;
 mod wire;
