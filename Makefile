@@ -7,7 +7,7 @@ TEST_PACKAGES := socat traceroute tshark $(DEB_PACKAGES) ethtool systemd tmux bi
 # Without root, the tests with guests are skipped.
 GUEST_PACKAGES := $(if $(filter 0,$(shell id -u)),qemu-system-x86 busybox-static cpio binutils socat)
 
-.PHONY: build deb demo test testbed bench stages loadtest lint
+.PHONY: build deb demo test testbed bench stages loadtest soak fuzz memcheck lint
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
@@ -41,6 +41,18 @@ stages:
 loadtest:
 	@scripts/install-packages $(BUILD_PACKAGES) dpdk-dev util-linux
 	cargo bench --locked --bench loadtest
+
+soak:
+	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) socat
+	CI=true LOTKA_SOAK_SECONDS=600 cargo test --locked --test live soak:: -- --nocapture
+
+fuzz:
+	@scripts/install-packages gcc g++ libc6-dev
+	scripts/fuzz
+
+memcheck:
+	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) socat ethtool valgrind
+	CI=true LOTKA_WRAPPER="$(CURDIR)/scripts/under-valgrind" cargo test --locked --test live frames:: -- --skip af_xdp
 
 lint:
 	@scripts/install-packages $(BUILD_PACKAGES) lua-check shellcheck

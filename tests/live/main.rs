@@ -12,11 +12,17 @@ mod bird;
 mod copy;
 mod daemon;
 mod devices;
+mod frames;
 mod loops;
 mod network;
 mod reload;
+mod restart;
 mod routing;
+mod soak;
 mod steering;
 #[path = "../support/mod.rs"]
 mod support;
 mod twins;
+#[allow(dead_code, reason = "shared with tests that use more of it")]
+#[path = "../support/wire.rs"]
+mod wire;

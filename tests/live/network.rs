@@ -74,7 +74,16 @@ impl Network {
     }
 
     pub fn start(&mut self, config: &str) -> Result<()> {
-        self.routers.push(Router::start(binary(), Some(&self.middle), config)?);
+        let middle = Some(&self.middle);
+        self.routers.push(match std::env::var_os("LOTKA_WRAPPER") {
+            // For `make memcheck`. Valgrind refuses the address space that hugepages need.
+            Some(script) => Router::start(
+                script.as_ref(),
+                middle,
+                &format!("runtime.hugepages = false\n{config}"),
+            ),
+            None => Router::start(binary(), middle, config),
+        }?);
         Ok(())
     }
 
