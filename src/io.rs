@@ -25,6 +25,10 @@ pub trait Buffer: Sized {
     /// Shortens the frame to `len` bytes, if it is longer.
     fn truncate(&mut self, len: usize);
 
+    /// Hints that the start of the frame will be read soon.
+    #[inline]
+    fn prefetch(&self) {}
+
     /// Whether the device has found the IPv4 header's checksum right, so that the router need not.
     #[inline]
     fn is_checksum_verified(&self) -> bool {

@@ -1,7 +1,11 @@
 //! The start of a loop: it queues packets, and sends them at its pace with their headers.
 
+use std::net::SocketAddr;
+
+use prefetch_index::prefetch_index;
+
 use super::{
-    Exit, Settings, Sharing,
+    Exit, Settings, Sharing, Tunnel,
     flow_count::FlowCount,
     handshake::Handshake,
     pace::Pace,
@@ -15,7 +19,6 @@ use crate::{
     units::{Duration, Instant, Rate},
     wire::{
         ahead,
-        flow::Hasher,
         lgcc::{self, Data, Feedback, Greeting, Preamble},
     },
 };
@@ -40,7 +43,7 @@ pub(crate) struct Sender<B> {
     pace: Pace,
     pacer: Pacer,
     share: Share,
-    hasher: Hasher,
+
     flows: FlowCount,
     cost: f32,
 
@@ -61,7 +64,7 @@ impl<B: Buffer> Sender<B> {
         exits: [usize; 2],
         overhead: usize,
         pipeline: Pipeline<B>,
-        mut rng: fastrand::Rng,
+        rng: fastrand::Rng,
     ) -> Self {
         Self {
             pipeline,
@@ -69,7 +72,7 @@ impl<B: Buffer> Sender<B> {
             port: exits[0],
             own_exit: exits[1],
             overhead: overhead as u64,
-            hasher: Hasher::new([rng.u64(..), rng.u64(..)]),
+
             handshake: Handshake::new(rng),
             pace: Pace::new(settings),
             pacer: Pacer::default(),
@@ -98,13 +101,7 @@ impl<B: Buffer> Sender<B> {
 
     #[inline]
     pub fn enqueue(&mut self, frames: &mut Burst<B>, origin: Origin, now: Instant) {
-        self.pipeline.enqueue(
-            frames,
-            origin,
-            now,
-            #[inline(always)]
-            |flow| self.flows.record(self.hasher.flow(flow)),
-        );
+        self.pipeline.enqueue(frames, origin, now, |hash| self.flows.record(hash));
     }
 
     /// Whether `hello` is this sender's own, which someone has sent back.
@@ -198,30 +195,36 @@ impl<B: Buffer> Sender<B> {
         self.handshake.next_hello(now >= self.patience_ends(), now)
     }
 
-    /// Puts the packets that may leave into the empty `burst`, and has each one wrapped.
-    #[inline]
+    /// Puts the packets that may leave into the empty `burst`, wrapped for `peer`. Returns how
+    /// many it dropped for lack of headroom.
+    #[inline(never)]
     pub fn send(
         &mut self,
         burst: &mut Burst<B>,
+        tunnel: &Tunnel,
+        peer: SocketAddr,
         now: Instant,
-        mut wrap: impl FnMut(&mut B, Data) -> bool,
-    ) {
+    ) -> usize {
         if !self.has_room() || self.pipeline.is_empty() || now < self.pace.resume() {
-            return;
+            return 0;
         }
         let mut budget = self.pacer.budget().within(self.pace.window - self.in_flight());
         if self.pipeline.dequeue(burst, &mut budget, now) == 0 {
-            return;
+            return 0;
         }
         self.pacer.settle(budget);
-        let mut header = self.header(lgcc::DATA, now);
-        burst.retain(|frame| {
-            self.packets += 1;
-            self.bytes += frame.frame().len() as u64;
-            header.sequence = self.handshake.next_sequence().into();
-            header.offset = (self.bytes as u32).into();
-            wrap(frame, header)
-        });
+        let (wrapper, count) = (tunnel.wrapper(self.header(lgcc::DATA, now), peer), burst.len());
+        self.packets += count as u64;
+        // The headers go into the cache line before the frame.
+        burst.iter().for_each(|frame| prefetch_index(frame.frame(), 1_usize.wrapping_neg()));
+        burst.retain(
+            #[inline(always)]
+            |frame| {
+                self.bytes += frame.frame().len() as u64;
+                wrapper.wrap(frame, self.handshake.next_sequence(), self.bytes as u32).is_some()
+            },
+        );
+        count - burst.len()
     }
 
     /// A probe, if one is due. The receiver only ever answers, so probes keep reports coming.

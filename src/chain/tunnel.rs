@@ -7,8 +7,11 @@ use crate::{
     io::Buffer,
     stats::DropReason,
     wire::{
-        View, ethernet,
+        View,
+        checksum::Sum,
+        ethernet,
         ip::{self, Ecn, Envelope, Packet, Part},
+        ipv4, ipv6,
         lgcc::{Data, Message, Preamble, TAG_LEN, TAGGED},
         udp,
     },
@@ -42,17 +45,30 @@ impl Tunnel {
         ethernet::HEADER_LEN + self.packet_len::<M>()
     }
 
-    /// Turns the frame in `buffer` into a data message for `peer`. Its IP packet does not move.
-    #[inline]
-    pub fn wrap(&self, buffer: &mut impl Buffer, header: Data, peer: SocketAddr) -> Option<()> {
-        buffer.prepend(self.overhead()).then_some(())?;
+    /// Prepares the headers of data messages for `peer` that leave together.
+    #[inline(never)]
+    pub fn wrapper(&self, header: Data, peer: SocketAddr) -> Wrapper<'_> {
+        let mut headers = [0; LONGEST_HEADERS];
         // The inner packet has its own checksums, so the outer one is left out (RFC 6935).
-        self.emit_headers(header, peer, buffer.frame_mut()).map(drop)
+        self.emit_headers(header, peer, &mut headers[..self.frame_len::<Data>()]);
+        if let Some((ip, _)) = ipv4::Header::split_mut(&mut headers[ethernet::HEADER_LEN..])
+            && self.local.is_ipv4()
+        {
+            (ip.total_len, ip.checksum) = (0.into(), [0; 2]);
+        }
+        let ip_sum = Sum::default().with(&headers[ethernet::HEADER_LEN..][..ipv4::Header::LEN]);
+        Wrapper { tunnel: self, headers, ip_sum }
     }
 
     /// Writes a frame of [`Self::frame_len`] with `message` alone.
-    pub fn emit_frame(&self, message: impl View, peer: SocketAddr, frame: &mut [u8]) -> Option<()> {
+    pub fn emit_frame<M: View>(
+        &self,
+        message: M,
+        peer: SocketAddr,
+        frame: &mut [u8],
+    ) -> Option<()> {
         let datagram = self.emit_headers(message, peer, frame)?;
+        self.sign(datagram.get_mut(udp::Header::LEN..)?, M::LEN)?;
         let checksum =
             udp::checksum(self.envelope(peer).pseudo_header(datagram.len()).with(datagram));
         udp::Header::split_mut(datagram)?.0.checksum = checksum;
@@ -79,20 +95,27 @@ impl Tunnel {
             len: (datagram.len() as u16).into(),
             checksum: [0; 2],
         };
-        let (header, rest) = udp.emit(datagram)?.split_at_mut_checked(M::LEN)?;
+        let header = udp.emit(datagram)?;
         message.emit(header)?;
         let (preamble, _) = Preamble::split_mut(header)?;
         preamble.loop_id.set(self.id);
-        if let Some(key) = &self.key {
-            preamble.kind |= TAGGED;
-            let (tag, packet) = rest.split_first_chunk_mut()?;
-            key.sign(header, packet, tag);
-        }
+        preamble.kind |= if self.key.is_some() { TAGGED } else { 0 };
         Some(datagram)
     }
 
+    /// Fills in the tag of `message`, which follows its header of `header_len` bytes.
+    #[inline(always)]
+    fn sign(&self, message: &mut [u8], header_len: usize) -> Option<()> {
+        if let Some(key) = &self.key {
+            let (header, rest) = message.split_at_mut_checked(header_len)?;
+            let (tag, packet) = rest.split_first_chunk_mut()?;
+            key.sign(header, packet, tag);
+        }
+        Some(())
+    }
+
     /// The message in the UDP packet `packet`, if it is sound and, with a key, authentic.
-    #[inline]
+    #[inline(always)]
     pub fn open(&self, packet: &Packet) -> Result<Datagram, DropReason> {
         let (udp, payload) = udp::Header::split(packet.payload).ok_or(DropReason::Malformed)?;
         let (message, rest) = Message::parse(payload).ok_or(DropReason::Malformed)?;
@@ -115,6 +138,51 @@ impl Tunnel {
             is_marked: Ecn::of(packet.envelope.traffic_class) == Ecn::Ce,
             overhead: packet.total_len() - inner.len(),
         })
+    }
+}
+
+const LONGEST_HEADERS: usize =
+    ethernet::HEADER_LEN + ipv6::Header::LEN + udp::Header::LEN + Data::LEN + TAG_LEN;
+
+/// The headers of data messages, but for their lengths and numbers.
+pub(crate) struct Wrapper<'a> {
+    tunnel: &'a Tunnel,
+    headers: [u8; LONGEST_HEADERS],
+    /// Of an IPv4 header among them.
+    ip_sum: Sum,
+}
+
+impl Wrapper<'_> {
+    /// Turns the frame in `buffer` into a data message. Its IP packet does not move.
+    #[inline(always)]
+    pub fn wrap(&self, buffer: &mut impl Buffer, sequence: u32, offset: u32) -> Option<()> {
+        buffer.prepend(self.tunnel.overhead()).then_some(())?;
+        let datagram = if self.tunnel.local.is_ipv4() {
+            let (ip, datagram) = self.copy_headers::<ipv4::Header>(buffer.frame_mut())?;
+            ip.total_len.set((ipv4::Header::LEN + datagram.len()) as u16);
+            ip.checksum = self.ip_sum.with(&ip.total_len.to_bytes()).checksum();
+            datagram
+        } else {
+            let (ip, datagram) = self.copy_headers::<ipv6::Header>(buffer.frame_mut())?;
+            ip.payload_len.set(datagram.len() as u16);
+            datagram
+        };
+        let (udp, message) = udp::Header::split_mut(datagram)?;
+        udp.len.set((udp::Header::LEN + message.len()) as u16);
+        let (header, _) = Data::split_mut(message)?;
+        (header.sequence, header.offset) = (sequence.into(), offset.into());
+        self.tunnel.sign(message, Data::LEN)
+    }
+
+    /// Returns the IP header, and what follows it.
+    #[inline(always)]
+    fn copy_headers<'a, Ip: View>(
+        &self,
+        frame: &'a mut [u8],
+    ) -> Option<(&'a mut Ip, &'a mut [u8])> {
+        let len = ethernet::HEADER_LEN + Ip::LEN + udp::Header::LEN + Data::LEN;
+        frame.get_mut(..len)?.copy_from_slice(&self.headers[..len]);
+        Ip::split_mut(&mut frame[ethernet::HEADER_LEN..])
     }
 }
 

@@ -3,6 +3,7 @@
 use std::{ffi::c_void, ptr::NonNull, slice};
 
 use anyhow::{Context, Result};
+use prefetch_index::prefetch_index;
 
 use super::{eal::Eal, last_error, sys};
 use crate::io::Buffer;
@@ -109,6 +110,15 @@ impl Buffer for Mbuf {
             let flags = self.field::<u64>(sys::LOTKA_MBUF_OL_FLAGS);
             flags.write(flags.read() & !u64::from(sys::LOTKA_CHECKSUM_MASK));
         }
+    }
+
+    #[inline(always)]
+    fn prefetch(&self) {
+        // The mbuf's two cache lines, and the one in which a frame usually starts.
+        let start = sys::LOTKA_MBUF_SIZE + sys::LOTKA_HEADROOM;
+        // SAFETY: the slice is empty, and its address is only a hint.
+        let origin = unsafe { slice::from_raw_parts(self.0.as_ptr().cast::<u8>(), 0) };
+        [0, 64, start].into_iter().for_each(|offset| prefetch_index(origin, offset as usize));
     }
 
     #[inline(always)]

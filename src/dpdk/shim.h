@@ -20,6 +20,7 @@ enum {
 	/* With a tunnel that the NIC knows, "good" is about the inner header. */
 	LOTKA_CHECKSUM_MASK = RTE_MBUF_F_RX_IP_CKSUM_MASK | RTE_MBUF_F_RX_OUTER_IP_CKSUM_BAD,
 	LOTKA_CHECKSUM_GOOD = RTE_MBUF_F_RX_IP_CKSUM_GOOD,
+	LOTKA_MBUF_SIZE = sizeof(struct rte_mbuf),
 	LOTKA_HEADROOM = RTE_PKTMBUF_HEADROOM,
 };
 

@@ -58,7 +58,7 @@ impl Abc {
     /// f: the part of the packets that may stay accelerates.
     #[inline]
     fn accelerating(&self, sojourn: Duration) -> f64 {
-        let excess = (sojourn - self.settings.threshold).as_nanos() as f64;
+        let excess = (sojourn - self.settings.threshold).as_nanos() as i64 as f64;
         (self.fraction - self.slope * excess).clamp(0.0, 1.0)
     }
 }
@@ -76,7 +76,7 @@ impl Marker for Abc {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_departure(&mut self, departure: Departure) -> Verdict {
         if let Some(rates) = self.meter.advance(&departure.load, departure.now) {
             self.set_rates(rates);

@@ -47,6 +47,7 @@ pub(crate) struct Cltcp {
 
 impl Cltcp {
     /// Ends an interval of length `span`, in which bytes came at the rate `arriving`.
+    #[cold]
     fn update(&mut self, span: Duration, arriving: Rate, backlog: u64) {
         let Settings { beta, target, drain } = self.settings;
         // A class that never ran empty has shown what it can send, whatever else limits it.
@@ -76,7 +77,7 @@ impl Marker for Cltcp {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_departure(&mut self, mut departure: Departure) -> Verdict {
         let Departure { now, backlog, load, .. } = departure;
         self.rates = self.meter.advance(&load, now).unwrap_or(self.rates);

@@ -77,7 +77,7 @@ impl Marker for Codel {
         Self(*settings)
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_departure(&mut self, mut departure: Departure) -> Verdict {
         if !self.is_standing(&mut departure) {
             departure.flow.phase = Phase::Calm;

@@ -46,7 +46,7 @@ impl<const IS_GRADIENT: bool> Marker for Dual<IS_GRADIENT> {
         Self { settings: *settings, meter: Meter::new(WINDOW), probability: 0.0 }
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_departure(&mut self, departure: Departure) -> Verdict {
         if let Some(rates) = self.meter.advance(&departure.load, departure.now) {
             let Settings { gain, utilization } = self.settings;

@@ -33,7 +33,7 @@ impl Marker for DualRed {
         Self { max_th: settings.max_th.0 }
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_departure(&mut self, departure: Departure) -> Verdict {
         let draw = departure.rng.u32(..self.max_th);
         if u64::from(draw) < departure.backlog { Verdict::Mark } else { Verdict::Pass }

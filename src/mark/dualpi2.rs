@@ -99,7 +99,7 @@ impl Marker for Dualpi2 {
         Self { settings: *settings, ..Self::default() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_departure(&mut self, departure: Departure) -> Verdict {
         if departure.now - self.updated >= INTERVAL {
             self.update(departure.now);

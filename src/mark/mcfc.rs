@@ -78,7 +78,7 @@ impl Marker for Mcfc {
         Self { settings, meter: Meter::new(settings.memory), average: 0.0, cost: 1.0, slope: 0.0 }
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_departure(&mut self, mut departure: Departure) -> Verdict {
         if let Some(rates) = self.meter.advance(&departure.load, departure.now) {
             self.update(rates, departure.backlog);

@@ -24,16 +24,17 @@ impl Meter {
     /// Starts a new step if one is due, and then returns the rates over the window before.
     #[inline]
     pub fn advance(&mut self, load: &Load, now: Instant) -> Option<Rates> {
-        (now >= self.next_step).then(|| self.step(load, now))
+        (now >= self.next_step).then(|| self.step(*load, now))
     }
 
-    fn step(&mut self, load: &Load, now: Instant) -> Rates {
+    #[cold]
+    fn step(&mut self, load: Load, now: Instant) -> Rates {
         // Where packets are sparse, steps are long, and the window holds fewer of them.
         let mark = |age: usize| self.marks[(self.oldest + STEPS - age) % STEPS];
         let is_far_enough = |&(time, _): &(Instant, Load)| now - time >= self.step * STEPS as u64;
         let (since, then) = (1..STEPS).map(mark).find(is_far_enough).unwrap_or(mark(STEPS));
         let (previous_step, previous) = mark(1);
-        self.marks[self.oldest] = (now, *load);
+        self.marks[self.oldest] = (now, load);
         (self.oldest, self.next_step) = ((self.oldest + 1) % STEPS, now + self.step);
 
         let sent = Rate::of(load.sent - then.sent, now - since);

@@ -48,7 +48,7 @@ pub(crate) struct Departure<'a> {
 
 impl Departure<'_> {
     /// The packet's field header, if it has one.
-    #[inline]
+    #[inline(always)]
     fn field(&mut self) -> Option<&mut field::Header> {
         field::Header::of_frame(self.frame, self.field_protocol?)
     }

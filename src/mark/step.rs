@@ -26,7 +26,7 @@ impl Marker for Step {
         *settings
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_departure(&mut self, departure: Departure) -> Verdict {
         if departure.backlog > self.threshold.0.into() { Verdict::Mark } else { Verdict::Pass }
     }

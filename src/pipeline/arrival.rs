@@ -1,12 +1,16 @@
 //! Into a pipeline: each packet finds its class and its queue.
 
+use arrayvec::ArrayVec;
+
 use super::{
     Origin, Pipeline, QueueBy,
     class::{Class, Queued},
 };
 use crate::{
     io::{BURST, Buffer, Burst},
+    queue::FlowQueues,
     stats::DropReason,
+    steer::Glimpse,
     units::Instant,
     wire::{flow::Flow, ip::Ecn},
 };
@@ -18,24 +22,34 @@ struct Ticket {
     len: u16,
     class: u8,
     ecn: Ecn,
+    glimpse: Glimpse,
+}
+
+impl Ticket {
+    #[inline(always)]
+    fn for_packet<B>(self, buffer: B, origin: Origin, since: Instant) -> Queued<B> {
+        let Self { len, class, ecn, glimpse, .. } = self;
+        Queued { buffer, since, origin, len, class, ecn, glimpse }
+    }
 }
 
 impl<B: Buffer> Pipeline<B> {
-    /// Queues all `frames`, and shows `observe` their flows. For each that finds its class full,
-    /// the class drops one packet.
-    #[inline]
+    /// Queues all `frames`, and shows `observe` their flows' hashes. For each frame that finds
+    /// its class full, the class drops one packet.
+    #[inline(never)]
     pub fn enqueue(
         &mut self,
         frames: &mut Burst<B>,
         origin: Origin,
         now: Instant,
-        mut observe: impl FnMut(&Flow),
+        mut observe: impl FnMut(u64),
     ) {
-        // Headers first, so that the queues' cache misses do not wait for them one by one.
-        let mut tickets = [Ticket { hash: 0, len: 0, class: 0, ecn: Ecn::NotEct }; BURST];
-        for (frame, ticket) in frames.iter().zip(&mut tickets) {
-            *ticket = self.ticket(frame.frame(), origin, &mut observe);
-        }
+        // Each step runs over the whole burst, and fetches what the next one needs.
+        let mut tickets = ArrayVec::<_, BURST>::new();
+        tickets.extend(frames.iter().map(
+            #[inline(always)]
+            |frame| self.ticket(frame.frame(), origin, &mut observe),
+        ));
         self.admit_all(frames, &tickets, origin, now);
     }
 
@@ -47,79 +61,121 @@ impl<B: Buffer> Pipeline<B> {
         origin: Origin,
         now: Instant,
     ) {
-        for (buffer, &ticket) in frames.drain(..).zip(tickets) {
-            let class = &mut self.classes[usize::from(ticket.class)];
-            let is_full = class.queues.packets() >= class.limit;
-            if is_full && class.queue_by == QueueBy::None && !class.per_receiver {
-                self.count_overflow(ticket.class, ticket.len);
-                continue;
+        let mut frames = frames.drain(..);
+        for mut tickets in tickets.chunk_by(|a, b| a.class == b.class) {
+            let (number, lane) = (tickets[0].class, self.join_lane(tickets[0].class, origin));
+            let Class { queues, limit, .. } = &mut self.classes[usize::from(number)];
+            let (room, before) = (limit.saturating_sub(queues.packets()), queues.bytes());
+            let known = push_known(
+                queues,
+                lane,
+                &tickets[..room.min(tickets.len())],
+                &mut frames,
+                origin,
+                now,
+            );
+            self.tally.add(origin, (queues.bytes() - before) as u32);
+            tickets = &tickets[known..];
+            for (ticket, buffer) in tickets.iter().zip(&mut frames) {
+                self.admit(ticket.for_packet(buffer, origin, now), lane, ticket.hash);
             }
-            let Ticket { len, ecn, .. } = ticket;
-            self.place(Queued { buffer, since: now, origin, len, ecn }, ticket);
-            if is_full {
-                self.make_room(ticket.class);
-            }
+            self.update_lane(number, lane);
+        }
+    }
+
+    /// Queues a packet whose flow may be new, or whose class may be full.
+    #[inline]
+    fn admit(&mut self, queued: Queued<B>, lane: usize, hash: u64) {
+        let (number, class) = (queued.class, &self.classes[usize::from(queued.class)]);
+        let is_full = class.queues.packets() >= class.limit;
+        if is_full && class.queue_by == QueueBy::None && !class.per_receiver {
+            return self.count_overflow(number, queued.len);
+        }
+        self.place(queued, lane, hash);
+        if is_full {
+            self.make_room(number);
         }
     }
 
     /// Queues a packet that has waited in another pipeline, even beyond its class's limit.
-    pub(super) fn adopt(&mut self, queued: Queued<B>) {
-        let ticket = self.ticket(queued.buffer.frame(), queued.origin, &mut |_| ());
-        self.place(queued, ticket);
+    pub(super) fn adopt(&mut self, Queued { buffer, origin, since, .. }: Queued<B>) {
+        let ticket = self.ticket(buffer.frame(), origin, &mut |_| ());
+        let lane = self.join_lane(ticket.class, origin);
+        self.place(ticket.for_packet(buffer, origin, since), lane, ticket.hash);
+        self.update_lane(ticket.class, lane);
     }
 
     #[inline(always)]
-    fn ticket(&self, frame: &[u8], origin: Origin, observe: &mut impl FnMut(&Flow)) -> Ticket {
+    fn ticket(&self, frame: &[u8], origin: Origin, observe: &mut impl FnMut(u64)) -> Ticket {
         let len = u16::try_from(frame.len()).unwrap_or(u16::MAX);
         Flow::read(
             frame,
             self.field_protocol,
             #[inline(always)]
-            |flow| {
-                observe(flow);
-                let class = self.classifier.class(flow, origin);
-                let hash = match self.classes[usize::from(class)].queue_by {
-                    QueueBy::None => 0,
-                    QueueBy::Flow => self.hasher.flow(flow),
+            |flow, _| {
+                let (number, flow_hash) =
+                    (self.classifier.class(flow, origin), self.hasher.flow(flow));
+                let class = &self.classes[usize::from(number)];
+                let hash = match class.queue_by {
+                    QueueBy::None | QueueBy::Flow => flow_hash,
                     QueueBy::Source => self.hasher.address(flow.source, 0),
                     QueueBy::Destination => self.hasher.address(flow.destination, 0),
                 };
-                Ticket { hash, len, class, ecn: Ecn::of(flow.traffic_class) }
+
+                observe(flow_hash);
+                Ticket {
+                    hash,
+                    len,
+                    class: number,
+                    ecn: Ecn::of(flow.traffic_class),
+                    glimpse: Glimpse::new(flow, flow_hash),
+                }
             },
         )
     }
 
+    /// The lane of `class` for packets from `origin`, whose weight it brings up to date.
     #[inline(always)]
-    fn place(&mut self, queued: Queued<B>, Ticket { hash, class, .. }: Ticket) {
-        let class = &mut self.classes[usize::from(class)];
-        let (mut lane, now) = (0, queued.since);
-        if let Some(weight) = self.tally.weight(queued.origin) {
-            self.tally.add(queued.origin, queued.len.into());
-            if class.per_receiver {
-                lane = queued.origin.lane();
-                self.scheduler.set_weight(class.first_lane + lane, weight * class.weight);
-            }
+    fn join_lane(&mut self, class: u8, origin: Origin) -> usize {
+        let class = &self.classes[usize::from(class)];
+        let Some(weight) = self.tally.weight(origin).filter(|_| class.per_receiver) else {
+            return 0;
+        };
+        self.scheduler.set_weight(class.first_lane + origin.lane(), weight * class.weight);
+        origin.lane()
+    }
+
+    /// Tells the scheduler whether the lane has packets.
+    #[inline]
+    fn update_lane(&mut self, class: u8, lane: usize) {
+        let Class { queues, first_lane, .. } = &self.classes[usize::from(class)];
+        match queues.is_lane_empty(lane) {
+            true => self.scheduler.deactivate(first_lane + lane),
+            false => self.scheduler.activate(first_lane + lane),
         }
-        if class.queues.is_lane_empty(lane) {
-            self.scheduler.activate(class.first_lane + lane);
-        }
-        let index = class.queues.find(lane, hash).unwrap_or_else(|| {
-            let flow = Flow::behind_field(queued.buffer.frame(), self.field_protocol);
+    }
+
+    #[inline]
+    fn place(&mut self, queued: Queued<B>, lane: usize, hash: u64) {
+        let (class, now) = (&mut self.classes[usize::from(queued.class)], queued.since);
+        let own =
+            class.queues.find(lane, hash).filter(|&index| class.queues.is_of_lane(index, lane));
+        let index = own.unwrap_or_else(|| {
+            let flow = Flow::of_frame(queued.buffer.frame(), self.field_protocol);
             class.open_queue(lane, hash, flow, now)
         });
+        self.tally.add(queued.origin, queued.len.into());
         class.queues.push(index, queued, now);
     }
 
     /// Among several queues, the one that filled the class pays (RFC 8290, section 4.1).
     #[inline(never)]
     fn make_room(&mut self, class: u8) {
-        let Class { queues, first_lane, .. } = &mut self.classes[usize::from(class)];
-        let Some((victim, queue)) = queues.pop(queues.longest()) else { return };
+        let queues = &mut self.classes[usize::from(class)].queues;
+        let Some((victim, queue)) = queues.pop_longest() else { return };
         queue.dropped = queue.dropped.wrapping_add(1);
         let lane = queue.lane.into();
-        if queues.is_lane_empty(lane) {
-            self.scheduler.deactivate(*first_lane + lane);
-        }
+        self.update_lane(class, lane);
         self.tally.subtract(victim.origin, victim.len.into());
         self.count_overflow(class, victim.len);
     }
@@ -130,4 +186,27 @@ impl<B: Buffer> Pipeline<B> {
         class.dropped_bytes += u64::from(len);
         self.drops.count(DropReason::QueueFull);
     }
+}
+
+/// Queues `frames` as long as their flows have queues, and returns how many.
+#[inline(never)]
+fn push_known<B>(
+    queues: &mut FlowQueues<Queued<B>>,
+    lane: usize,
+    tickets: &[Ticket],
+    frames: &mut impl Iterator<Item = B>,
+    origin: Origin,
+    now: Instant,
+) -> usize {
+    let mut indices = [usize::MAX; BURST];
+    for (ticket, index) in tickets.iter().zip(&mut indices) {
+        *index = queues.find(lane, ticket.hash).unwrap_or(usize::MAX);
+    }
+    for (count, (ticket, index)) in tickets.iter().zip(indices).enumerate() {
+        match queues.is_of_lane(index, lane).then(|| frames.next()).flatten() {
+            Some(buffer) => queues.push(index, ticket.for_packet(buffer, origin, now), now),
+            None => return count,
+        }
+    }
+    tickets.len()
 }

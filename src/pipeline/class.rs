@@ -6,6 +6,7 @@ use crate::{
     mark::{self, FlowState},
     queue::{FLOW_TIMEOUT, FlowQueues, Weighed},
     stats::{ClassStats, FlowStats},
+    steer::{Glimpse, Sighting},
     units::Instant,
     wire::{flow::Flow, ip::Ecn},
 };
@@ -16,7 +17,16 @@ pub(super) struct Queued<B> {
     pub since: Instant,
     pub origin: Origin,
     pub len: u16,
+    pub class: u8,
     pub ecn: Ecn,
+    pub glimpse: Glimpse,
+}
+
+impl<B: Buffer> Queued<B> {
+    #[inline(always)]
+    pub fn sighting(&self) -> Sighting<'_, B> {
+        Sighting { buffer: &self.buffer, len: self.len, arrived: self.since, glimpse: self.glimpse }
+    }
 }
 
 impl<B> Weighed for Queued<B> {
@@ -34,9 +44,9 @@ pub(super) struct Class<B> {
     /// The scheduler's index of this class's lane 0.
     pub first_lane: usize,
     pub queues: FlowQueues<Queued<B>>,
-    /// For each queue, the marker's state; and for each hashed one, whose it is.
-    pub flow_states: Box<[FlowState]>,
-    owners: Box<[Option<Flow>]>,
+    /// For each queue, the marker's state, and the flow whose it is.
+    pub flow_states: Vec<FlowState>,
+    owners: Vec<Option<Flow>>,
     /// The index of its marker, and whether that is another class's.
     pub marker: Option<usize>,
     pub is_coupled: bool,
@@ -45,6 +55,13 @@ pub(super) struct Class<B> {
     pub share: f64,
     pub dropped_bytes: u64,
     pub stats: ClassStats,
+}
+
+/// A value for each of `queues`, and room for those to come.
+fn beside<T: Default>(queues: &FlowQueues<impl Weighed>) -> Vec<T> {
+    let mut values = Vec::with_capacity(queues.capacity());
+    values.resize_with(queues.queues().len(), T::default);
+    values
 }
 
 impl<B: Buffer> Class<B> {
@@ -59,8 +76,8 @@ impl<B: Buffer> Class<B> {
             weight: class.weight.0,
             limit,
             first_lane,
-            flow_states: vec![FlowState::default(); queues.queues().len()].into(),
-            owners: vec![None; queues.hashed()].into(),
+            flow_states: beside(&queues),
+            owners: beside(&queues),
             queues,
             marker: spec.marker_owner(class),
             is_coupled: class.coupled_to.is_some(),
@@ -74,11 +91,11 @@ impl<B: Buffer> Class<B> {
     /// The queue for a flow that has none yet.
     #[inline(never)]
     pub fn open_queue(&mut self, lane: usize, hash: u64, flow: Flow, now: Instant) -> usize {
-        let assigned = self.queues.assign(lane, hash, now);
-        if let Ok(index) = assigned {
-            (self.flow_states[index], self.owners[index]) = (FlowState::default(), Some(flow));
-        }
-        assigned.unwrap_or_else(|shared| shared)
+        let Some(index) = self.queues.assign(lane, hash, now) else { return lane };
+        self.flow_states.resize(self.queues.queues().len(), FlowState::default());
+        self.owners.resize(self.flow_states.len(), None);
+        (self.flow_states[index], self.owners[index]) = (FlowState::default(), Some(flow));
+        index
     }
 
     pub fn stats(&self) -> ClassStats {
@@ -89,7 +106,7 @@ impl<B: Buffer> Class<B> {
         }
     }
 
-    /// What the hashed queue with this `index` has seen of its flow, if that is still there.
+    /// What the queue with this `index` has seen of its flow, if that is still there.
     pub fn flow(&self, index: usize, now: Instant) -> Option<FlowStats> {
         let (queue, flow) = (&self.queues.queues()[index], self.owners[index]?);
         let has = |key| self.queue_by == key || self.queue_by == QueueBy::Flow;

@@ -1,158 +1,232 @@
 //! Out of a pipeline: the scheduler picks a lane, the lane a flow, and the marker has its say.
+//!
+//! A packet that has waited is no longer in the cache. So a whole burst is picked without reading
+//! any frame, and only then looked at. A packet that the marker drops gives its turn back.
 
-use super::{Pipeline, Tally, class::Class};
+use arrayvec::ArrayVec;
+
+use super::{
+    Pipeline,
+    class::{Class, Queued},
+};
 use crate::{
-    io::{Buffer, Burst},
+    io::{BURST, Buffer, Burst},
     mark::{Departure, Load, Marker, Unmarked, Verdict, WithMarker},
-    queue::Budget,
-    stats::{DelayHistogram, DropReason, Drops},
-    steer::Steering,
-    units::{Instant, Rate},
+    queue::{Budget, FlowQueues},
+    stats::{DelayHistogram, DropReason},
+    units::Instant,
     wire::{
         ethernet,
         ip::{self, Ecn},
     },
 };
 
+/// A packet whose turn it is, and the bytes that it left behind.
+struct Pick<B> {
+    packet: Queued<B>,
+    class_backlog: u64,
+    flow_backlog: u32,
+    queue: u32,
+}
+
+/// Bit masks over the picks of a burst.
+#[derive(Clone, Copy, Default)]
+struct Fates {
+    steered: u64,
+    marked: u64,
+    dropped: u64,
+}
+
 impl<B: Buffer> Pipeline<B> {
     /// Adds the next frames to `burst`, marked if need be, while it has room and `budget` lasts.
     /// Returns their bytes.
     #[inline(never)]
     pub fn dequeue(&mut self, burst: &mut Burst<B>, budget: &mut Budget, now: Instant) -> u64 {
-        let (sent_before, mut marks) = (self.sent_bytes, 0);
-        while budget.is_open()
-            && !burst.is_full()
-            && let Some(scheduled) = self.scheduler.next()
-        {
-            let class = &mut self.classes[usize::from(self.class_of_lane[scheduled])];
-            let (lane, marker) = (scheduled - class.first_lane, class.marker);
-            let service = Service {
-                // A lane without a rival needs no scheduling between its packets.
-                until: if self.scheduler.has_rivals() { burst.len() + 1 } else { burst.capacity() },
-                class: &mut *class,
-                lane,
-                burst,
-                budget,
-                steering: self.steering.as_deref_mut(),
-                tally: &self.tally,
-                rng: &mut self.rng,
-                delay: &mut self.delay,
-                drops: &mut self.drops,
-                field_protocol: self.field_protocol,
-                capacity: self.capacity,
-                sent_by_all: self.sent_bytes,
-                now,
-            };
-            let served = match marker.and_then(|index| self.markers[index].as_mut()) {
-                Some(marker) => marker.run(service),
-                None => service.run(&mut Unmarked),
-            };
-            let is_empty = class.queues.is_lane_empty(lane);
-            self.scheduler.charge(scheduled, served.bytes, served.last_bytes, is_empty);
-            self.sent_bytes += u64::from(served.bytes);
-            marks |= served.marks;
-        }
-        // Marks fall at random, so a branch for each packet would often be mispredicted.
-        while let Some(frame) = burst.get_mut(marks.trailing_zeros() as usize) {
-            ip::set_ecn(ethernet::payload_mut(frame.frame_mut()), Ecn::Ce);
-            marks &= marks - 1;
+        let (sent_before, mut picks) = (self.sent_bytes, ArrayVec::new());
+        while budget.is_open() && !burst.is_full() && !self.is_empty() {
+            self.pick(&mut picks, burst.remaining_capacity(), budget);
+            let mut fates = Fates::default();
+            if let Some(steering) = &mut self.steering {
+                let packets = picks.iter().map(|pick| pick.packet.sighting());
+                fates.steered = steering.on_departures(packets, self.capacity, now);
+            }
+            self.judge(&mut picks, &mut fates, now);
+
+            // Marks fall at random, so a branch for each packet would often be mispredicted.
+            while let Some(pick) = picks.get_mut(fates.marked.trailing_zeros() as usize) {
+                ip::set_ecn(ethernet::payload_mut(pick.packet.buffer.frame_mut()), Ecn::Ce);
+                fates.marked &= fates.marked - 1;
+            }
+            if fates.dropped == 0 {
+                burst.extend(picks.drain(..).map(|pick| pick.packet.buffer));
+                break;
+            }
+            for (place, pick) in picks.drain(..).enumerate() {
+                match fates.dropped >> place & 1 {
+                    0 => burst.push(pick.packet.buffer),
+                    _ => self.refund(pick, budget),
+                }
+            }
         }
         self.sent_bytes - sent_before
     }
+
+    /// Takes up to `room` packets from their queues, and charges them as if they were sent.
+    #[inline(never)]
+    fn pick(&mut self, picks: &mut ArrayVec<Pick<B>, BURST>, room: usize, budget: &mut Budget) {
+        while budget.is_open()
+            && picks.len() < room
+            && let Some(scheduled) = self.scheduler.next()
+        {
+            let Class { queues, first_lane, .. } =
+                &mut self.classes[usize::from(self.class_of_lane[scheduled])];
+            // A lane without a rival needs no scheduling between its packets.
+            let until = if self.scheduler.has_rivals() { picks.len() + 1 } else { room };
+            let (lane, before) = (scheduled - *first_lane, queues.bytes());
+            pick_from(queues, lane, picks, until, budget);
+            let last_bytes = picks.last().map_or(0, |pick| pick.packet.len.into());
+            self.scheduler.charge(
+                scheduled,
+                (before - queues.bytes()) as u32,
+                last_bytes,
+                queues.is_lane_empty(lane),
+            );
+        }
+        // In a loop this short, the misses in the cache and in the TLB overlap.
+        picks.iter().for_each(|pick| pick.packet.buffer.prefetch());
+        picks
+            .iter()
+            .for_each(|Pick { packet, .. }| self.tally.subtract(packet.origin, packet.len.into()));
+    }
+
+    /// Shows each run of one class's packets to its marker.
+    #[inline]
+    fn judge(&mut self, picks: &mut [Pick<B>], fates: &mut Fates, now: Instant) {
+        let mut first = 0;
+        for picks in picks.chunk_by_mut(|a, b| a.packet.class == b.packet.class) {
+            let class = &mut self.classes[usize::from(picks[0].packet.class)];
+            let (marker, sent, count) = (class.marker, class.stats.bytes, picks.len());
+            let load = Load {
+                capacity: self.capacity,
+                share: class.share,
+                arrived: 0,
+                sent,
+                sent_by_all: self.sent_bytes,
+            };
+            let (rng, delay, field_protocol) =
+                (&mut self.rng, &mut self.delay, self.field_protocol);
+            let hearing = Hearing {
+                class: &mut *class,
+                picks,
+                first,
+                fates,
+                rng,
+                delay,
+                field_protocol,
+                load,
+                now,
+            };
+            match marker.and_then(|index| self.markers[index].as_mut()) {
+                Some(marker) => marker.run(hearing),
+                None => hearing.run(&mut Unmarked),
+            }
+            self.sent_bytes += class.stats.bytes - sent;
+            first += count;
+        }
+    }
+
+    /// Drops a packet that was charged.
+    #[cold]
+    fn refund(&mut self, Pick { packet, queue, .. }: Pick<B>, budget: &mut Budget) {
+        let (class, len) = (&mut self.classes[usize::from(packet.class)], packet.len.into());
+        let queue = class.queues.queue_mut(queue as usize);
+        queue.deficit += len as i32;
+        queue.dropped = queue.dropped.wrapping_add(1);
+        self.scheduler.refund(class.first_lane + usize::from(queue.lane), len);
+        budget.refund(len);
+        self.drops.count(DropReason::Aqm);
+    }
 }
 
-/// One lane's spell of sending.
-struct Service<'a, B> {
-    class: &'a mut Class<B>,
+/// Adds to `picks` from one lane, up to a length of `until`. A function of its own tells the
+/// compiler that its arguments do not overlap, so their fields stay in registers.
+#[inline(never)]
+fn pick_from<B>(
+    queues: &mut FlowQueues<Queued<B>>,
     lane: usize,
-    burst: &'a mut Burst<B>,
-    /// The length of the burst at which the spell ends.
+    picks: &mut ArrayVec<Pick<B>, BURST>,
     until: usize,
-    budget: &'a mut Budget,
-    steering: Option<&'a mut Steering>,
-    tally: &'a Tally,
+    budget: &mut Budget,
+) {
+    queues.serve(
+        lane,
+        #[inline(always)]
+        |packet, queue, flow_backlog, class_backlog| {
+            budget.charge(packet.len.into());
+            picks.push(Pick { packet, class_backlog, flow_backlog, queue: queue as u32 });
+            budget.is_open() && picks.len() < until
+        },
+    );
+}
+
+/// Packets of one class before its marker.
+struct Hearing<'a, B> {
+    class: &'a mut Class<B>,
+    picks: &'a mut [Pick<B>],
+    /// The place of the first in its burst.
+    first: usize,
+    fates: &'a mut Fates,
     rng: &'a mut fastrand::Rng,
     delay: &'a mut DelayHistogram,
-    drops: &'a mut Drops,
     field_protocol: Option<u8>,
-    capacity: Rate,
-    sent_by_all: u64,
+    load: Load,
     now: Instant,
 }
 
-#[derive(Default)]
-struct Served {
-    /// Of all packets that were sent, and of the last.
-    bytes: u32,
-    last_bytes: u32,
-    /// A bit for each place in the burst whose packet must get CE.
-    marks: u64,
-}
-
-impl<B: Buffer> WithMarker for Service<'_, B> {
-    type Output = Served;
+impl<B: Buffer> WithMarker for Hearing<'_, B> {
+    type Output = ();
 
     #[inline(never)]
-    fn run(mut self, marker: &mut impl Marker) -> Served {
-        let Self { class, burst, now, capacity, .. } = self;
-        let (mut served, mut budget, first) = (Served::default(), *self.budget, burst.len());
-        let arrived = class.stats.bytes + class.dropped_bytes + class.queues.bytes();
-        let mut turn = None;
-        while burst.len() < self.until
-            && budget.is_open()
-            && let Some(index) = turn.or_else(|| class.queues.turn(self.lane))
-            && let backlog = class.queues.bytes()
-            && let Some((mut packet, queue)) = class.queues.pop(index)
-        {
-            let (len, sojourn) = (u32::from(packet.len), now - packet.since);
-            self.tally.subtract(packet.origin, len);
-
+    fn run(self, marker: &mut impl Marker) {
+        let Self { class, picks, first, rng, delay, field_protocol, mut load, now, .. } = self;
+        let (mut fates, mut sent, mut marked) = (*self.fates, 0, 0);
+        for (place, pick) in (first..).zip(picks) {
+            let (packet, index) = (&mut pick.packet, pick.queue as usize);
+            let (len, sojourn) = (u64::from(packet.len), now - packet.since);
+            load.arrived = load.sent + class.dropped_bytes + pick.class_backlog + len;
             // What a steered flow has queued is on its way down, and a drop would only slow its recovery.
-            let is_steered = self.steering.as_mut().is_some_and(|steering| {
-                steering.on_departure(packet.buffer.frame(), packet.since, capacity, now)
-            });
-            let verdict = match is_steered {
-                true => Verdict::Pass,
-                false => marker.on_departure(Departure {
+            let verdict = match fates.steered >> place & 1 {
+                0 => marker.on_departure(Departure {
                     now,
                     sojourn,
-                    backlog: backlog - u64::from(len),
-                    flow_backlog: queue.bytes,
+                    backlog: pick.class_backlog,
+                    flow_backlog: pick.flow_backlog,
                     flow: &mut class.flow_states[index],
-                    rng: self.rng,
+                    rng,
                     ecn: packet.ecn,
                     frame: packet.buffer.frame_mut(),
-                    field_protocol: self.field_protocol,
+                    field_protocol,
                     is_coupled: class.is_coupled,
-                    load: Load {
-                        capacity,
-                        share: class.share,
-                        arrived,
-                        sent: class.stats.bytes + u64::from(served.bytes),
-                        sent_by_all: self.sent_by_all + u64::from(served.bytes),
-                    },
+                    load,
                 }),
+                _ => Verdict::Pass,
             };
             let is_marked = verdict == Verdict::Mark;
-            if verdict == Verdict::Drop || (packet.ecn == Ecn::NotEct && is_marked) {
-                queue.dropped = queue.dropped.wrapping_add(1);
+            if verdict == Verdict::Drop || (packet.ecn == Ecn::NotEct) & is_marked {
+                fates.dropped |= 1 << place;
                 class.stats.dropped += 1;
-                class.dropped_bytes += u64::from(len);
-                self.drops.count(DropReason::Aqm);
-            } else {
-                queue.charge(len, is_marked, sojourn);
-                budget.charge(len);
-                (served.bytes, served.last_bytes) = (served.bytes + len, len);
-                served.marks |= u64::from(is_marked) << burst.len();
-                self.delay.record(sojourn);
-                burst.push(packet.buffer);
+                class.dropped_bytes += len;
+                continue;
             }
-            turn = queue.has_turn().then_some(index);
+            fates.marked |= u64::from(is_marked) << place;
+            (sent, marked) = (sent + 1, marked + u64::from(is_marked));
+            (load.sent, load.sent_by_all) = (load.sent + len, load.sent_by_all + len);
+            class.queues.queue_mut(index).count_sent(len, is_marked, sojourn);
+            delay.record(sojourn);
         }
-        class.stats.packets += (burst.len() - first) as u64;
-        class.stats.bytes += u64::from(served.bytes);
-        class.stats.ce_marked += u64::from(served.marks.count_ones());
-        *self.budget = budget;
-        served
+        class.stats.packets += sent;
+        class.stats.bytes = load.sent;
+        class.stats.ce_marked += marked;
+        *self.fates = fates;
     }
 }

@@ -21,7 +21,7 @@ use std::ops::Range;
 
 use self::{class::Class, classifier::Classifier};
 use crate::{
-    io::Buffer,
+    io::{BURST, Buffer},
     mark::AnyMarker,
     queue::Scheduler,
     stats::{DelayHistogram, Drops, FlowStats, QueueStats},
@@ -105,11 +105,13 @@ impl<B: Buffer> Pipeline<B> {
         self.tally.is_suspended = is_stopped;
     }
 
-    /// Shows the pipeline a frame that has come from where it leads, whose window it may lower.
+    /// Shows the pipeline frames that have come from where it leads, whose windows it may lower.
     #[inline]
-    pub fn steer(&mut self, frame: &mut [u8], now: Instant) {
+    pub fn steer(&mut self, frames: &mut [B], now: Instant) {
         if let Some(steering) = &mut self.steering {
-            steering.on_return(frame, self.capacity, now);
+            frames
+                .chunks_mut(BURST)
+                .for_each(|burst| steering.on_returns(burst, self.capacity, now));
         }
     }
 
@@ -143,16 +145,16 @@ impl<B: Buffer> Pipeline<B> {
 
     /// The number of flow queues in all classes.
     pub fn flow_queues(&self) -> usize {
-        self.classes.iter().map(|class| class.queues.hashed()).sum()
+        self.classes.iter().map(|class| class.queues.queues().len()).sum()
     }
 
     /// The flows in those of them whose numbers are in `range`.
     pub fn flows(&self, range: Range<usize>, now: Instant) -> impl Iterator<Item = FlowStats> {
         let mut first = 0;
         self.classes.iter().flat_map(move |class| {
-            let within = |at: usize| at.saturating_sub(first).min(class.queues.hashed());
+            let within = |at: usize| at.saturating_sub(first).min(class.queues.queues().len());
             let own = within(range.start)..within(range.end);
-            first += class.queues.hashed();
+            first += class.queues.queues().len();
             own.filter_map(move |index| class.flow(index, now))
         })
     }

@@ -41,12 +41,11 @@ impl<B: Buffer> Pipeline<B> {
     fn drain_queued(&mut self, mut take: impl FnMut(Queued<B>)) {
         while let Some(scheduled) = self.scheduler.next() {
             let class = &mut self.classes[usize::from(self.class_of_lane[scheduled])];
-            while let Some(index) = class.queues.turn(scheduled - class.first_lane)
-                && let Some((queued, _)) = class.queues.pop(index)
-            {
+            class.queues.serve(scheduled - class.first_lane, |queued, _, _, _| {
                 self.tally.subtract(queued.origin, queued.len.into());
                 take(queued);
-            }
+                true
+            });
             self.scheduler.deactivate(scheduled);
         }
     }

@@ -7,6 +7,10 @@
 //! In the RFC every unknown flow goes first, so a flood of them starves all others. Here their
 //! first turns come out of one allowance, and they cannot take the queue of a flow in use.
 
+use std::hint::select_unpredictable;
+
+use prefetch_index::prefetch_index;
+
 use super::{
     round::{Place, Queue, Round},
     store::Store,
@@ -23,18 +27,27 @@ pub(crate) trait Weighed {
     fn bytes(&self) -> u32;
 }
 
+/// The queues among which a flow's is, in one cache line.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Set {
+    /// Which flow has each way, and the index of the way's queue. Both are zero until one has.
+    tags: [u32; WAYS],
+    queues: [u32; WAYS],
+}
+
 /// Queues of `T`.
 pub(crate) struct FlowQueues<T> {
     store: Store<T>,
-    /// The hashed queues, then one for each lane that flows share when they find no other.
-    queues: Box<[Queue]>,
-    /// Which flow has each hashed queue. Kept apart, so that a search reads one cache line.
-    tags: Box<[[u32; WAYS]]>,
+    /// One for each lane, which flows share when they find no other. Then the flows' own, made as
+    /// they are needed, so that few flows touch little memory.
+    queues: Vec<Queue>,
+    sets: Box<[Set]>,
     rounds: Box<[Round]>,
     /// The most strangers that wait for their first turn in one lane.
     stranger_limit: u32,
-    /// The longest queue, as far as arrivals have shown.
-    longest: usize,
+    /// The longest queue, as far as arrivals have shown, and its bytes.
+    longest: (usize, u32),
     bytes: u64,
     packets: usize,
 }
@@ -43,14 +56,15 @@ impl<T: Weighed> FlowQueues<T> {
     /// Room for `packets` packets in `flows` queues. With no flows, each lane is one queue.
     pub fn new(packets: usize, flows: usize, lanes: usize) -> Self {
         let sets = flows.div_ceil(WAYS);
-        let hashed = (0..sets * WAYS).map(|_| Queue::new(0));
+        let mut queues = Vec::with_capacity(lanes + sets * WAYS);
+        queues.extend((0..lanes).map(Queue::new));
         Self {
             store: Store::new(packets),
-            queues: hashed.chain((0..lanes).map(Queue::new)).collect(),
-            tags: vec![[0; WAYS]; sets].into(),
+            queues,
+            sets: vec![Set::default(); sets].into(),
             rounds: vec![Round::EMPTY; lanes].into(),
             stranger_limit: (packets / 2).max(WAYS) as u32,
-            longest: 0,
+            longest: (0, 0),
             bytes: 0,
             packets: 0,
         }
@@ -76,59 +90,71 @@ impl<T: Weighed> FlowQueues<T> {
         self.store.items()
     }
 
-    /// All queues, by their indices. The first [`Self::hashed`] belong to one flow each.
+    /// The queues so far, by their indices.
     pub fn queues(&self) -> &[Queue] {
         &self.queues
     }
 
-    #[inline]
-    pub fn hashed(&self) -> usize {
-        self.tags.len() * WAYS
+    /// The most queues that there will be.
+    pub fn capacity(&self) -> usize {
+        self.rounds.len() + self.sets.len() * WAYS
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn queue_mut(&mut self, index: usize) -> &mut Queue {
+        &mut self.queues[index]
+    }
+
+    #[inline(always)]
     fn set_of(&self, hash: u64) -> usize {
-        (((hash >> 32) * self.tags.len() as u64) >> 32) as usize
+        (((hash >> 32) * self.sets.len() as u64) >> 32) as usize
     }
 
-    /// The queue that the flow with this `hash` has, which for a lane without flows is its only one.
+    /// The queue that the flow with this `hash` has, which for a lane without flows is its only
+    /// one. It holds until the next [`Self::assign`].
     #[inline(always)]
     pub fn find(&self, lane: usize, hash: u64) -> Option<usize> {
-        let set = self.set_of(hash);
-        let Some(tags) = self.tags.get(set) else { return Some(lane) };
+        let Some(set) = self.sets.get(self.set_of(hash)) else { return Some(lane) };
         // All ways are compared at once, since a search would mispredict its end.
         let tag = tag(lane, hash);
-        let matches = (0..WAYS).fold(0_u32, |mask, way| mask | u32::from(tags[way] == tag) << way);
-        let index = set * WAYS + matches.trailing_zeros() as usize;
-        (matches != 0 && usize::from(self.queues[index].lane) == lane).then_some(index)
+        let index = (0..WAYS)
+            .fold(0, |found, way| found | if set.tags[way] == tag { set.queues[way] } else { 0 });
+        prefetch_index(&self.queues, index as usize);
+        (index != 0).then_some(index as usize)
     }
 
-    /// Gives a queue to a flow that has none. The error is the queue that it must share instead.
+    /// Whether what [`Self::find`] gave is of `lane`, and not of another whose flow has the same tag.
+    #[inline(always)]
+    pub fn is_of_lane(&self, index: usize, lane: usize) -> bool {
+        self.queues.get(index).is_some_and(|queue| usize::from(queue.lane) == lane)
+    }
+
+    /// Gives a queue to a flow that has none. Without one, it must share the lane's.
     #[inline(never)]
-    pub fn assign(&mut self, lane: usize, hash: u64, now: Instant) -> Result<usize, usize> {
-        let (set, shared) = (self.set_of(hash), self.hashed() + lane);
-        if self.rounds[lane].strangers >= self.stranger_limit {
-            return Err(shared);
+    pub fn assign(&mut self, lane: usize, hash: u64, now: Instant) -> Option<usize> {
+        let (set, tag) = (self.set_of(hash), tag(lane, hash));
+        let set = &mut self.sets[set];
+        if self.rounds[lane].strangers >= self.stranger_limit || set.tags.contains(&tag) {
+            return None;
         }
-        let queues = &mut self.queues[set * WAYS..][..WAYS];
-        let has_claim = |queue: &Queue| queue.has_returned && now - queue.last_used < FLOW_TIMEOUT;
-        let idle = queues.iter().enumerate().filter(|(_, queue)| queue.place == Place::Idle);
-        let (way, oldest) =
-            idle.min_by_key(|(_, queue)| (has_claim(queue), queue.last_used)).ok_or(shared)?;
-        // Strangers take turns at their own ways, however many of them come.
-        if has_claim(oldest) && queues.iter().any(|queue| !queue.has_returned) {
-            return Err(shared);
-        }
-        self.tags[set][way] = tag(lane, hash);
-        queues[way] = Queue::new(lane);
-        self.rounds[lane].admit(&mut self.queues, set * WAYS + way);
-        Ok(set * WAYS + way)
+        let way = match set.queues.iter().position(|&index| index == 0) {
+            Some(way) => {
+                set.queues[way] = self.queues.len() as u32;
+                self.queues.push(Queue::new(lane));
+                way
+            }
+            None => vacate(set.queues.map(|index| &self.queues[index as usize]), now)?,
+        };
+        let index = set.queues[way] as usize;
+        (set.tags[way], self.queues[index]) = (tag, Queue::new(lane));
+        self.rounds[lane].admit(&mut self.queues, index);
+        Some(index)
     }
 
     /// Appends `item` to the queue with this `index`.
     #[inline(always)]
     pub fn push(&mut self, index: usize, item: T, now: Instant) {
-        let (longest, bytes) = (self.queues[self.longest].bytes, item.bytes());
+        let bytes = item.bytes();
         let queue = &mut self.queues[index];
         let round = &mut self.rounds[usize::from(queue.lane)];
         self.store.push(&mut queue.packets, item);
@@ -137,40 +163,74 @@ impl<T: Weighed> FlowQueues<T> {
         round.packets += 1;
         self.bytes += u64::from(bytes);
         self.packets += 1;
-        self.longest = if queue.bytes > longest { index } else { self.longest };
+        self.longest =
+            select_unpredictable(queue.bytes > self.longest.1, (index, queue.bytes), self.longest);
         if queue.place == Place::Idle {
             round.wake(&mut self.queues, index);
         }
     }
 
-    /// The queue whose turn it is in `lane`. It lasts while [`Queue::has_turn`], or until a push.
+    /// Takes items of `lane` in their turn, until `take` returns false. That gets each with the
+    /// index of its queue, and the bytes that are left in that and in all.
     #[inline(always)]
-    pub fn turn(&mut self, lane: usize) -> Option<usize> {
-        self.rounds[lane].turn(&mut self.queues)
+    pub fn serve(&mut self, lane: usize, mut take: impl FnMut(T, usize, u32, u64) -> bool) {
+        let (queues, round) = (&mut self.queues[..], &mut self.rounds[lane]);
+        let (waiting, mut wants_more) = (round.packets, true);
+        while wants_more
+            && round.packets > 0
+            && let Some(index) = round.turn(queues)
+        {
+            // The next queue was fetched a turn ago, so its packet and the one after it can be now.
+            if let Some(next) = queues.get(queues[index].next as usize) {
+                self.store.prefetch(next.packets);
+                prefetch_index(&*queues, next.next as usize);
+            }
+            let queue = &mut queues[index];
+            while wants_more
+                && queue.deficit > 0
+                && let Some(item) = self.store.pop(&mut queue.packets)
+            {
+                queue.deficit -= item.bytes() as i32;
+                queue.bytes -= item.bytes();
+                self.bytes -= u64::from(item.bytes());
+                round.packets -= 1;
+                wants_more = take(item, index, queue.bytes, self.bytes);
+            }
+        }
+        self.packets -= (waiting - round.packets) as usize;
+        self.note_departures(lane);
     }
 
-    /// The queue that pays when there is no more room.
-    pub fn longest(&self) -> usize {
-        self.longest
-    }
-
-    /// Takes the oldest item of the queue with this `index`.
-    #[inline(always)]
-    pub fn pop(&mut self, index: usize) -> Option<(T, &mut Queue)> {
+    /// Takes the oldest item of the longest queue, to make room after a push.
+    pub fn pop_longest(&mut self) -> Option<(T, &mut Queue)> {
+        let index = self.longest.0;
         let queue = &mut self.queues[index];
-        let item = self.store.pop(&mut queue.packets)?;
+        let (item, lane) = (self.store.pop(&mut queue.packets)?, usize::from(queue.lane));
         queue.bytes -= item.bytes();
         self.bytes -= u64::from(item.bytes());
         self.packets -= 1;
-
-        let round = &mut self.rounds[usize::from(queue.lane)];
-        round.packets -= 1;
-        if round.packets == 0 {
-            // An empty lane is not served, so its round would never release its queues.
-            round.release_all(&mut self.queues);
-        }
+        self.rounds[lane].packets -= 1;
+        self.note_departures(lane);
         Some((item, &mut self.queues[index]))
     }
+
+    #[inline(always)]
+    fn note_departures(&mut self, lane: usize) {
+        self.longest.1 = self.queues[self.longest.0].bytes;
+        if self.is_lane_empty(lane) {
+            // An empty lane is not served, so its round would never release its queues.
+            self.rounds[lane].release_all(&mut self.queues);
+        }
+    }
+}
+
+/// The way that a new flow may have, among these of one set.
+fn vacate(queues: [&Queue; WAYS], now: Instant) -> Option<usize> {
+    let has_claim = |queue: &Queue| queue.has_returned && now - queue.last_used < FLOW_TIMEOUT;
+    let idle = queues.iter().enumerate().filter(|(_, queue)| queue.place == Place::Idle);
+    let (way, oldest) = idle.min_by_key(|(_, queue)| (has_claim(queue), queue.last_used))?;
+    // Strangers take turns at their own ways, however many of them come.
+    (!has_claim(oldest) || queues.iter().all(|queue| queue.has_returned)).then_some(way)
 }
 
 /// Never zero, which is the tag of a way that no flow has had.

@@ -46,6 +46,10 @@ impl Budget {
     pub fn charge(&mut self, frame_len: u32) {
         self.spent += i64::from(frame_len.max(self.shortest) + self.overhead);
     }
+
+    pub fn refund(&mut self, frame_len: u32) {
+        self.spent -= i64::from(frame_len.max(self.shortest) + self.overhead);
+    }
 }
 
 /// A packet may leave whenever the credit is not negative, and then puts it into debt. So an

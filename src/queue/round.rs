@@ -25,9 +25,10 @@ pub(super) enum Place {
 pub(crate) struct Queue {
     pub(super) packets: Fifo,
     pub bytes: u32,
-    deficit: i32,
+    /// The bytes that are left of its turn.
+    pub deficit: i32,
     /// The next queue in the same list of a round.
-    next: u32,
+    pub(super) next: u32,
     pub lane: u16,
     pub(super) place: Place,
     /// Whether the flow has sent again after its first turn.
@@ -63,16 +64,14 @@ impl Queue {
     }
 
     #[inline(always)]
-    pub fn has_turn(&self) -> bool {
+    fn has_turn(&self) -> bool {
         self.deficit > 0 && !self.packets.is_empty()
     }
 
-    /// Counts a packet as sent, and against the flow's turn. A dropped packet is not charged.
     #[inline(always)]
-    pub fn charge(&mut self, bytes: u32, is_marked: bool, sojourn: Duration) {
-        self.deficit -= bytes as i32;
+    pub fn count_sent(&mut self, bytes: u64, is_marked: bool, sojourn: Duration) {
         self.sent_packets += 1;
-        self.sent_bytes += u64::from(bytes);
+        self.sent_bytes += bytes;
         self.marked = self.marked.wrapping_add(is_marked.into());
         self.sojourn = sojourn;
     }

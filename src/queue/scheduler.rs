@@ -43,12 +43,14 @@ impl Scheduler {
         }
     }
 
-    /// Notes that `lane` is no longer empty. It saved no credit while it was.
+    /// Notes that `lane` is not empty. If it was, it saved no credit meanwhile.
     #[inline]
     pub fn activate(&mut self, lane: usize) {
-        let time = &mut self.lanes[lane].time;
-        *time = self.now.max(*time);
-        self.backlogged.set(lane, *time);
+        if self.backlogged.key(lane).is_none() {
+            let time = &mut self.lanes[lane].time;
+            *time = self.now.max(*time);
+            self.backlogged.set(lane, *time);
+        }
     }
 
     #[inline]
@@ -60,6 +62,15 @@ impl Scheduler {
     #[inline]
     pub fn next(&self) -> Option<usize> {
         self.backlogged.peek().map(|(_, lane)| lane)
+    }
+
+    /// Takes back the charge for `bytes` that `lane` did not send after all.
+    pub fn refund(&mut self, lane: usize, bytes: u32) {
+        let Lane { cost_per_byte, time, .. } = &mut self.lanes[lane];
+        *time -= VirtualTime::from(*cost_per_byte) * VirtualTime::from(bytes);
+        if self.backlogged.key(lane).is_some() {
+            self.backlogged.set(lane, *time);
+        }
     }
 
     /// Whether more than one lane waits.

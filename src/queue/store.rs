@@ -1,5 +1,7 @@
 //! Many first-in, first-out lists that share one fixed allocation.
 
+use prefetch_index::prefetch_index;
+
 /// Ends a list.
 pub(super) const NONE: u32 = u32::MAX;
 
@@ -19,6 +21,7 @@ impl Fifo {
     }
 }
 
+#[repr(align(32))]
 struct Node<T> {
     item: Option<T>,
     next: u32,
@@ -41,7 +44,7 @@ impl<T> Store<T> {
         self.nodes.iter().filter_map(|node| node.item.as_ref())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, list: &mut Fifo, item: T) {
         let node = Node { item: Some(item), next: NONE };
         let index = match self.nodes.get_mut(self.free as usize) {
@@ -59,7 +62,13 @@ impl<T> Store<T> {
         list.tail = index;
     }
 
-    #[inline]
+    /// Hints that the first item of `list` will be taken soon.
+    #[inline(always)]
+    pub fn prefetch(&self, list: Fifo) {
+        prefetch_index(&self.nodes, if list.is_empty() { 0 } else { list.head as usize });
+    }
+
+    #[inline(always)]
     pub fn pop(&mut self, list: &mut Fifo) -> Option<T> {
         let node = self.nodes.get_mut(list.head as usize)?;
         let following = std::mem::replace(&mut node.next, self.free);

@@ -114,13 +114,13 @@ impl RoutingTable {
     /// The way of the router's own packets to `destination`.
     #[inline]
     pub fn lookup(&self, destination: IpAddr) -> NextHop {
-        self.hop(self.choose(self.id(destination), |hasher| hasher.address(destination, 0)))
+        self.hop(self.choose(self.id(destination), || self.hasher.address(destination, 0)))
     }
 
     /// The way of the packet in `frame`, which is for `destination`.
     #[inline]
     pub fn route(&self, destination: IpAddr, frame: &[u8]) -> NextHop {
-        self.hop(self.path(self.id(destination), frame))
+        self.hop(self.choose(self.id(destination), || self.flow_hash(frame)))
     }
 
     #[inline]
@@ -133,24 +133,24 @@ impl RoutingTable {
         self.v6.lookup_bulk(destinations, ids);
     }
 
-    /// Whether a bulk lookup's results must go through [`Self::path`].
+    /// Whether a bulk lookup's results must go through [`Self::choose`].
     #[inline]
     pub fn has_groups(&self) -> bool {
         !self.groups.is_empty()
     }
 
-    /// `id` itself, or the path of its group that the flow of `frame` takes.
     #[inline]
-    pub fn path(&self, id: HopId, frame: &[u8]) -> HopId {
-        self.choose(id, |hasher| Flow::read(frame, None, |flow| hasher.flow(flow)))
+    pub fn flow_hash(&self, frame: &[u8]) -> u64 {
+        Flow::read(frame, None, |flow, _| self.hasher.flow(flow))
     }
 
-    /// By highest random weight (RFC 2991, section 4), so a path that comes or goes moves no
-    /// flows but its own.
+    /// `id` itself, or the path of its group for a flow with this `hash`. That is the one of the
+    /// highest random weight (RFC 2991, section 4), so a path that comes or goes moves no flows
+    /// but its own.
     #[inline]
-    fn choose(&self, id: HopId, hash: impl FnOnce(Hasher) -> u64) -> HopId {
+    pub fn choose(&self, id: HopId, hash: impl FnOnce() -> u64) -> HopId {
         let Some(paths) = self.groups.get((id ^ GROUP) as usize) else { return id };
-        let hash = hash(self.hasher);
+        let hash = hash();
         paths.iter().max_by_key(|&&(_, name)| self.hasher.mix(hash, name)).map_or(0, |path| path.0)
     }
 
@@ -199,8 +199,8 @@ impl RoutingTable {
 }
 
 #[inline]
-fn ending([.., a, b]: [u8; 4]) -> usize {
-    u16::from_ne_bytes([a, b]).into()
+fn ending(address: [u8; 4]) -> usize {
+    (u32::from_le_bytes(address) >> 16) as usize
 }
 
 /// Numbers the distinct next hops and groups of a table that is being built.

@@ -80,11 +80,17 @@ impl<const N: usize> Trie<N> {
         entries[position..][..1 << (8 * depth - len)].fill(value);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn lookup(&self, address: [u8; N]) -> u32 {
-        let mut value = [0];
-        self.lookup_bulk(&[address], &mut value);
-        value[0]
+        let entries = <[u32]>::ref_from_bytes(&self.memory).unwrap_or_default();
+        let mut value = entries[index_in_root(&address, self.root_bytes)];
+        for &byte in &address[self.root_bytes..] {
+            if value & CHILD == 0 {
+                break;
+            }
+            value = entries[(value & !CHILD) as usize + usize::from(byte)];
+        }
+        value
     }
 
     /// Looks up all `addresses` level by level, so that their cache misses overlap.
@@ -147,12 +153,17 @@ mod tests {
         addresses.push([64; N]);
 
         let mut values = vec![0; addresses.len()];
-        Trie::new(prefixes.clone(), |_| false).lookup_bulk(&addresses, &mut values);
+        let trie = Trie::new(prefixes.clone(), |_| false);
+        trie.lookup_bulk(&addresses, &mut values);
 
         for (&address, value) in addresses.iter().zip(values) {
             let matches = prefixes.iter().filter(|prefix| masked(address, prefix.1) == prefix.0);
             let longest = matches.max_by_key(|prefix| prefix.1);
-            assert_eq!(value, longest.map_or(0, |prefix| prefix.2), "{address:?}");
+            assert_eq!(
+                [value, trie.lookup(address)],
+                [longest.map_or(0, |prefix| prefix.2); 2],
+                "{address:?}"
+            );
         }
     }
 

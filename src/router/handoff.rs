@@ -197,8 +197,6 @@ impl<I: Io> Pass<'_, I> {
             for (task, count) in runs {
                 self.perform(task, &mut frames.by_ref().take(count.into()).collect());
             }
-            // A port that waited for all parcels would send less than it was handed.
-            self.run_ports();
         }
     }
 }

@@ -20,6 +20,9 @@ use crate::{
 
 /// The most loops that are served in one poll.
 const LOOPS_PER_POLL: usize = 16;
+/// The most bursts that one loop sends in its turn. With only one, a busy worker would never
+/// catch up with a backlog.
+const BURSTS_PER_TURN: usize = 4;
 
 /// What every worker knows of a loop.
 pub(super) struct LoopPlan {
@@ -75,7 +78,7 @@ impl<I: Io> Pass<'_, I> {
         let (now, plan) = (self.now, self.shared.looped(index));
         match plan.zip(self.wake_loop(index)) {
             Some((plan, ends)) => {
-                frames.iter_mut().for_each(|frame| _ = tcp::clamp_mss(frame.frame_mut(), plan.mtu));
+                frames.iter_mut().for_each(|frame| tcp::clamp_mss(frame.frame_mut(), plan.mtu));
                 ends.sender.enqueue(frames, origin, now);
             }
             // The worker that sent these had other routes.
@@ -84,7 +87,7 @@ impl<I: Io> Pass<'_, I> {
     }
 
     /// If `packet` is for a loop's UDP port, the loop that it belongs to, if any.
-    #[inline]
+    #[inline(always)]
     pub(super) fn addressee(&self, packet: &Packet) -> Option<Option<u16>> {
         let (udp, _) = udp::Header::split(packet.payload)
             .filter(|_| packet.envelope.protocol == ip::UDP && packet.part == Part::Whole)?;
@@ -98,8 +101,10 @@ impl<I: Io> Pass<'_, I> {
     pub(super) fn sort_messages(&mut self, frames: &mut Burst<I::Buffer>, from: Ingress) {
         let (mut run, mut task) = (Burst::new(), None);
         for frame in frames.drain(..) {
-            let packet = Packet::of_frame(frame.frame()).filter(|_| from.origin == Origin::NO_LOOP);
-            let index = packet.and_then(|packet| self.addressee(&packet)).flatten();
+            let index = match Packet::of_frame(frame.frame()) {
+                Some(packet) if from.origin == Origin::NO_LOOP => self.addressee(&packet).flatten(),
+                _ => None,
+            };
             let next = index.map(|index| Task::LeaveLoop { index, port: from.port });
             if let Some(task) =
                 std::mem::replace(&mut task, next).filter(|&task| Some(task) != next)
@@ -125,26 +130,31 @@ impl<I: Io> Pass<'_, I> {
         };
         self.with_scratch(|pass, unwrapped| {
             for mut frame in frames.drain(..) {
-                let opened = Packet::of_frame(frame.frame())
-                    .ok_or(DropReason::Malformed)
-                    .and_then(|packet| plan.tunnel.open(&packet));
-                match opened
-                    .and_then(|datagram| pass.on_message(&datagram, plan, index).map(|()| datagram))
-                {
+                let opened = match Packet::of_frame(frame.frame()) {
+                    Some(packet) => plan.tunnel.open(&packet),
+                    None => Err(DropReason::Malformed),
+                };
+                match opened.and_then(
+                    #[inline(always)]
+                    |datagram| pass.on_message(&datagram, plan, index).map(|()| datagram),
+                ) {
                     Ok(datagram @ Datagram { message: Message::Data(_), .. }) => {
                         pass.unwrap(&mut frame, &datagram, index, port);
-                        tcp::clamp_mss(frame.frame_mut(), plan.mtu);
                         unwrapped.push(frame);
                     }
                     Ok(_) => pass.consume(frame),
                     Err(reason) => pass.discard(frame, port, reason),
                 }
             }
+            if let Some(ends) = &mut pass.own.loops[usize::from(index)] {
+                ends.sender.pipeline.steer(unwrapped, pass.now);
+            }
+            unwrapped.iter_mut().for_each(|frame| tcp::clamp_mss(frame.frame_mut(), plan.mtu));
             pass.route_all(unwrapped, Ingress { port, origin: Origin::of_loop(index) });
         });
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_message(
         &mut self,
         datagram: &Datagram,
@@ -196,7 +206,6 @@ impl<I: Io> Pass<'_, I> {
         });
         if let Some(ends) = &mut self.own.loops[usize::from(index)] {
             ends.receiver.on_packet(frame.frame().len() as u32, datagram.is_marked, exit);
-            ends.sender.pipeline.steer(frame.frame_mut(), self.now);
         }
     }
 
@@ -237,14 +246,13 @@ impl<I: Io> Pass<'_, I> {
                 self.send_message(plan, hello, configured);
             }
         }
-        let (mut burst, drops) =
-            (Burst::new(), &mut self.own.ports[usize::from(plan.port)].counters.drops);
-        self.own.loops[index].as_mut()?.sender.send(&mut burst, now, |frame, header| {
-            let is_wrapped = plan.tunnel.wrap(frame, header, peer).is_some();
-            drops.add(DropReason::NoBuffer, usize::from(!is_wrapped));
-            is_wrapped
-        });
-        if !burst.is_empty() {
+        for _ in 0..BURSTS_PER_TURN {
+            let (mut burst, sender) = (Burst::new(), &mut self.own.loops[index].as_mut()?.sender);
+            let lost = sender.send(&mut burst, &plan.tunnel, peer, now);
+            self.own.ports[usize::from(plan.port)].counters.drops.add(DropReason::NoBuffer, lost);
+            if burst.is_empty() {
+                break;
+            }
             self.send_to_peer(&mut burst, plan, peer, false);
         }
         // A probe reports what was sent before it, so it must not overtake data.

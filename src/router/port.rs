@@ -36,11 +36,19 @@ pub(super) struct Egress<B> {
     pub pipeline: Pipeline<B>,
     urgent: VecDeque<B>,
     emulator: Option<Emulator<B>>,
+    /// The frames that have come since the last poll.
+    arrivals: usize,
 }
 
 impl<B: Buffer> Egress<B> {
     pub fn new(pipeline: Pipeline<B>, shaper: Shaper, emulator: Option<Emulator<B>>) -> Self {
-        Self { shaper, pipeline, urgent: VecDeque::with_capacity(URGENT_LIMIT), emulator }
+        Self {
+            shaper,
+            pipeline,
+            urgent: VecDeque::with_capacity(URGENT_LIMIT),
+            emulator,
+            arrivals: 0,
+        }
     }
 
     /// Fills the empty `burst` with what is due. Returns its bytes, and when there will be more.
@@ -120,7 +128,10 @@ impl<B: Buffer> Port<B> {
     #[inline(never)]
     pub fn push(&mut self, frames: &mut Burst<B>, origin: Origin, now: Instant) {
         match self.egress() {
-            Some(egress) => egress.pipeline.enqueue(frames, origin, now, |_| ()),
+            Some(egress) => {
+                egress.arrivals += frames.len();
+                egress.pipeline.enqueue(frames, origin, now, |_| ());
+            }
             None => frames.drain(..).for_each(|frame| self.push_direct(frame)),
         }
     }
@@ -217,13 +228,34 @@ impl<I: Io> Pass<'_, I> {
 
     #[inline]
     pub(super) fn run_ports(&mut self) -> Instant {
-        let vlans =
-            (0..self.own.shaped_vlans.len()).map(|at| self.run_vlan(self.own.shaped_vlans[at]));
-        let mut due = vlans.flatten().min().unwrap_or(Instant::NEVER);
-        for port in self.own.devices.iter().map(|&port| usize::from(port)) {
-            due = due.min(self.own.ports[port].run(port, self.io, self.now));
+        let mut due = Instant::NEVER;
+        for at in 0..self.own.shaped_vlans.len() {
+            let port = self.own.shaped_vlans[at];
+            due = due.min(self.keep_up(port, |pass| pass.run_vlan(port).unwrap_or(Instant::NEVER)));
+        }
+        for at in 0..self.own.devices.len() {
+            let port = self.own.devices[at];
+            let index = usize::from(port);
+            due = due.min(
+                self.keep_up(port, |pass| pass.own.ports[index].run(index, pass.io, pass.now)),
+            );
         }
         due
+    }
+
+    /// Lets `port` send a burst, and more while they are due, up to as many as it has been given.
+    #[inline(always)]
+    fn keep_up(&mut self, port: u16, mut send: impl FnMut(&mut Self) -> Instant) -> Instant {
+        let egress = self.own.ports[usize::from(port)].egress();
+        let mut left =
+            egress.map_or(0, |egress| std::mem::take(&mut egress.arrivals).min(OUTBOX_LIMIT));
+        loop {
+            let due = send(self);
+            left = left.saturating_sub(BURST);
+            if left == 0 || due > self.now {
+                return due;
+            }
+        }
     }
 
     /// Passes what a VLAN's pipeline releases to its trunk, and returns when to come back.

@@ -71,7 +71,7 @@ impl<I: Io> Pass<'_, I> {
     #[inline(never)]
     fn steer_and_route(&mut self, frames: &mut Vec<I::Buffer>, port: u16) -> usize {
         if let Some(egress) = self.own.ports[usize::from(port)].egress() {
-            frames.iter_mut().for_each(|frame| egress.pipeline.steer(frame.frame_mut(), self.now));
+            egress.pipeline.steer(frames, self.now);
             return self.route_all(frames, Ingress { port, origin: Origin::NO_LOOP });
         }
         let bytes = frames.iter().map(|frame| frame.frame().len()).sum();

@@ -39,7 +39,8 @@ impl Version<4> for ipv4::Header {
 
     #[inline(always)]
     fn is_ordinary(&self, is_verified: bool, routing: &RoutingTable) -> bool {
-        (if is_verified { self.version_and_len == ipv4::PLAIN } else { self.is_plain_and_sound() })
+        self.version_and_len == ipv4::PLAIN
+            && (is_verified || self.is_plain_and_sound())
             && self.ttl > 1
             && self.has_routable_source()
             && !routing.may_own(self.source)
@@ -245,12 +246,23 @@ struct Run<'a, H, const N: usize> {
 }
 
 impl<'a, H: Version<N>, const N: usize> Run<'a, H, N> {
+    #[inline(always)]
+    fn new() -> Self {
+        Self {
+            headers: ArrayVec::new(),
+            destinations: [[0; N]; BURST],
+            bytes: 0,
+            longest: 0,
+            is_padded: false,
+        }
+    }
+
     /// Takes frames for `mac` until one is not ordinary.
     #[inline(always)]
-    fn check(frames: &'a mut [impl Buffer], mac: Mac, routing: &RoutingTable) -> Self {
-        let (mut headers, mut destinations) = (ArrayVec::new(), [[0; N]; BURST]);
+    fn check(&mut self, frames: &'a mut [impl Buffer], mac: Mac, routing: &RoutingTable) {
+        let Self { headers, destinations, .. } = self;
         let (mut bytes, mut longest, mut is_padded) = (0, 0, false);
-        for (frame, destination) in frames.iter_mut().zip(&mut destinations) {
+        for (frame, destination) in frames.iter_mut().zip(destinations) {
             let (is_verified, frame) = (frame.is_checksum_verified(), frame.frame_mut());
             let len = frame.len();
             let Some((own, _)) = Headers::<H>::split_mut(frame) else { break };
@@ -271,7 +283,7 @@ impl<'a, H: Version<N>, const N: usize> Run<'a, H, N> {
             headers.push(own);
             (bytes, longest) = (bytes + len, longest.max(len));
         }
-        Self { headers, destinations, bytes, longest, is_padded }
+        (self.bytes, self.longest, self.is_padded) = (bytes, longest, is_padded);
     }
 }
 
@@ -288,7 +300,16 @@ impl<I: Io> Pass<'_, I> {
         IpAddr: From<[u8; N]>,
     {
         let (shared, routing) = (self.shared, &*self.shared.routing);
-        let mut run = Run::<H, N>::check(frames, routing.interface(from.port).mac, routing);
+        // Choosing among paths reads beyond the headers, so it comes before they are borrowed.
+        let mut hashes = [0; BURST];
+        if routing.has_groups() {
+            hashes
+                .iter_mut()
+                .zip(&*frames)
+                .for_each(|(hash, frame)| *hash = routing.flow_hash(frame.frame()));
+        }
+        let mut run = Run::<H, N>::new();
+        run.check(frames, routing.interface(from.port).mac, routing);
         let (count, received, is_padded) = (run.headers.len(), run.bytes, run.is_padded);
         if count == 0 {
             return None;
@@ -296,12 +317,9 @@ impl<I: Io> Pass<'_, I> {
         let mut hops = [0; BURST];
         H::lookup_bulk(routing, &run.destinations[..count], &mut hops);
         if routing.has_groups() {
-            // Choosing a path reads beyond the headers.
-            drop(run);
             hops.iter_mut()
-                .zip(&frames[..count])
-                .for_each(|(hop, frame)| *hop = routing.path(*hop, frame.frame()));
-            run = Run::check(frames, routing.interface(from.port).mac, routing);
+                .zip(hashes)
+                .for_each(|(hop, hash)| *hop = routing.choose(*hop, || hash));
         }
 
         // Most bursts go to one gateway, and then need one decision.

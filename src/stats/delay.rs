@@ -7,23 +7,23 @@ use crate::units::Duration;
 
 /// Longer delays are recorded as this.
 const LONGEST: Duration = Duration::from_secs(60);
-
-/// Delays in microseconds, to 1%. Recording never allocates.
-pub(crate) struct DelayHistogram(Histogram<u64>);
-
 /// The upper bounds of [`Buckets`], in microseconds.
 const BOUNDS: [u64; 14] = [
     100, 250, 500, 1_000, 2_000, 3_000, 5_000, 10_000, 20_000, 50_000, 100_000, 250_000, 500_000,
     1_000_000,
 ];
 
-/// A coarse histogram. The difference of two gives the delays in the time between them.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Buckets {
-    pub bounds_ms: Vec<f64>,
-    /// The packets that waited at most as long as each bound, and then all packets.
-    pub counts: Vec<u64>,
-    pub sum_ms: f64,
+/// Counts of delays in microseconds, to 1%. The upper half of a delay as an `f32` is its bin,
+/// which is quicker to find than a [`Histogram`]'s.
+pub(crate) struct DelayHistogram(Box<[u64]>);
+
+/// Half a microsecond stands for less than one.
+const FIRST_BIN: u32 = 0.5_f32.to_bits() >> 16;
+
+#[inline(always)]
+fn bin(delay: Duration) -> usize {
+    let micros = delay.min(LONGEST).as_micros() as i32 as f32;
+    (micros.to_bits() >> 16).saturating_sub(FIRST_BIN) as usize
 }
 
 /// In milliseconds.
@@ -35,21 +35,34 @@ pub(crate) struct Percentiles {
     pub max: f64,
 }
 
+/// A coarse histogram. The difference of two gives the delays in the time between them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Buckets {
+    pub bounds_ms: Vec<f64>,
+    /// The packets that waited at most as long as each bound, and then all packets.
+    pub counts: Vec<u64>,
+    pub sum_ms: f64,
+}
+
 impl DelayHistogram {
     pub fn new() -> Self {
-        Self(Histogram::new_with_max(LONGEST.as_micros(), 2).expect("the bounds are constant"))
+        Self(vec![0; bin(LONGEST) + 1].into())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn record(&mut self, delay: Duration) {
-        self.0.saturating_record(delay.as_micros());
+        self.0[bin(delay)] += 1;
+    }
+
+    /// The middle of each bin that is in use, in whole microseconds, and its count.
+    fn recorded(&self) -> impl Iterator<Item = (u64, u64)> {
+        let used = (FIRST_BIN..).zip(&self.0).filter(|&(_, &count)| count > 0);
+        used.map(|(bin, &count)| (f32::from_bits(bin << 16 | 0x8000) as u64, count))
     }
 
     pub fn buckets(&self) -> Buckets {
         let (mut counts, mut sum_ms) = (vec![0; BOUNDS.len() + 1], 0.0);
-        for step in self.0.iter_recorded() {
-            let (micros, count) =
-                (self.0.median_equivalent(step.value_iterated_to()), step.count_at_value());
+        for (micros, count) in self.recorded() {
             let first = BOUNDS.partition_point(|&bound| bound < micros);
             counts[first..].iter_mut().for_each(|total| *total += count);
             sum_ms += micros as f64 * count as f64 / 1e3;
@@ -58,7 +71,27 @@ impl DelayHistogram {
     }
 
     pub fn percentiles(&self) -> Percentiles {
-        let at = |quantile| self.0.value_at_quantile(quantile) as f64 / 1e3;
+        let mut histogram = Histogram::<u64>::new(2).expect("two digits are allowed");
+        self.recorded().for_each(|(micros, count)| _ = histogram.record_n(micros, count));
+        let at = |quantile| histogram.value_at_quantile(quantile) as f64 / 1e3;
         Percentiles { p50: at(0.5), p95: at(0.95), p99: at(0.99), max: at(1.0) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn percentiles_and_buckets_are_right_to_one_percent() {
+        let mut delays = DelayHistogram::new();
+        (0..100_000).for_each(|micros| delays.record(Duration::from_micros(micros)));
+        let (Percentiles { p50, p95, p99, max }, buckets) =
+            (delays.percentiles(), delays.buckets());
+        let found = [p50, p95, p99, max, buckets.counts[7] as f64, buckets.sum_ms];
+        for (found, expected) in found.into_iter().zip([50.0, 95.0, 99.0, 100.0, 1e4, 5e6]) {
+            assert!((found / expected - 1.0).abs() < 0.01, "{found} is not {expected}");
+        }
+        assert_eq!((buckets.counts[0], buckets.counts[14]), (101, 100_000));
     }
 }

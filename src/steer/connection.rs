@@ -4,6 +4,10 @@
 //! The window that the sender is shown is never above the receiver's, its right edge never
 //! moves back (RFC 9293, section 3.8.6), and it is never closed by the router.
 
+use std::slice;
+
+use prefetch_index::prefetch_index;
+
 use super::half_trip::HalfTrip;
 use crate::{
     units::{Duration, Instant, Rate},
@@ -41,6 +45,7 @@ enum Phase {
     Established { shift: u8 },
 }
 
+#[repr(C, align(64))]
 pub(super) struct Connection {
     /// The sequence number of the first SYN.
     pub opened_with: u32,
@@ -104,6 +109,14 @@ impl Connection {
             round: Round { end: 0, shortest_wait: Duration::MAX, was_shrinking: true },
             intended_wait: Duration::ZERO,
         }
+    }
+
+    /// Hints that it will be used soon. Each of its cache lines has one of these fields.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        prefetch_index(slice::from_ref(&self.opened_with), 0);
+        prefetch_index(slice::from_ref(&self.to_receiver), 0);
+        prefetch_index(slice::from_ref(&self.intended_wait), 0);
     }
 
     pub fn is_established(&self) -> bool {
@@ -230,8 +243,8 @@ impl Connection {
             promised
         };
         self.round.was_shrinking |= promised > wanted.saturating_add(wanted / 16 + least / 2);
-        let field =
-            wanted.max(promised).div_ceil(1 << shift).min(header.window.get().into()) as u16;
+        let field = ((wanted.max(promised) + (1 << shift) - 1) >> shift)
+            .min(header.window.get().into()) as u16;
         if ack == self.acked {
             self.edge = ack.wrapping_add(u32::from(field) << shift);
         }
@@ -284,12 +297,14 @@ impl Connection {
         let (Some(rtt), Some(share)) = (self.base_rtt(), share.limit()) else {
             return u64::MAX >> 1;
         };
-        let segment = f64::from(self.segment_len.max(self.mss));
-        let share =
-            share.scaled(f64::from(self.trim) * segment / (segment + f64::from(self.framing)));
+        let segment = self.segment_len.max(self.mss) as f32;
+        let data = self.trim * segment / (segment + self.framing as f32);
+        let bytes_per_nano = (share.as_bps() as i64 as f32 * data / 8e9).max(f32::MIN_POSITIVE);
         let slack = target + (LATENESS - rtt / IDLE_PARTS);
-        self.intended_wait = slack + share.time_for(least);
-        (share.bytes_in(rtt + slack) + least / 2).max(least)
+        self.intended_wait =
+            slack + Duration::from_nanos((least as u32 as f32 / bytes_per_nano) as u64);
+        let bytes = bytes_per_nano * (rtt + slack).as_nanos() as i64 as f32;
+        (u64::from(bytes as u32) + least / 2).max(least)
     }
 }
 

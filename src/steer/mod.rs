@@ -9,14 +9,17 @@ mod fair_share;
 mod half_trip;
 mod table;
 
+use arrayvec::ArrayVec;
 use serde::Deserialize;
 
 use self::{connection::Connection, fair_share::FairShare, table::Table};
 use crate::{
+    io::{BURST, Buffer},
     stats::SteeringStats,
     units::{Bounded, Duration, Instant, Rate},
     wire::{
         flow::{Flow, Hasher},
+        ip,
         tcp::{self, Segment},
     },
 };
@@ -35,6 +38,28 @@ impl Default for Settings {
     fn default() -> Self {
         Self { connections: Bounded(65_536), target: Duration::from_micros(500) }
     }
+}
+
+/// What steering keeps of a packet's arrival, so that it need not read the others' frames again:
+/// whether it is TCP, and some bits of its flow's hash.
+#[derive(Clone, Copy)]
+pub(crate) struct Glimpse(u16);
+
+impl Glimpse {
+    const TCP: u16 = 1 << 15;
+
+    #[inline(always)]
+    pub fn new(flow: &Flow, hash: u64) -> Self {
+        Self(hash as u16 & !Self::TCP | if flow.protocol == ip::TCP { Self::TCP } else { 0 })
+    }
+}
+
+/// A frame that leaves the pipeline, which it entered at `arrived`.
+pub(crate) struct Sighting<'a, B> {
+    pub buffer: &'a B,
+    pub len: u16,
+    pub arrived: Instant,
+    pub glimpse: Glimpse,
 }
 
 /// Steers the connections whose data leave through one pipeline.
@@ -67,49 +92,74 @@ impl Steering {
         }
     }
 
-    /// Sees a frame leave the pipeline, which it entered at `arrived`. Returns whether its
-    /// sender is under control, so that no marker needs to act on it.
-    #[inline]
-    pub fn on_departure(
+    /// Sees a burst leave the pipeline. Returns a bit for each frame whose sender is under
+    /// control, so that no marker needs to act on it.
+    #[inline(never)]
+    pub fn on_departures<'a, B: Buffer + 'a>(
         &mut self,
-        frame: &[u8],
-        arrived: Instant,
+        burst: impl Iterator<Item = Sighting<'a, B>>,
         capacity: Rate,
         now: Instant,
-    ) -> bool {
-        let segment = Segment::of_frame(frame);
-        let key =
-            self.hasher.flow(&segment.as_ref().map_or_else(|| Flow::of_frame(frame), data_flow));
-        self.fair_share.record(key, frame.len() as u32, now);
-        let Some(segment) = segment else { return false };
-
-        let is_steered = self.connection(key, &segment, now).is_some_and(|connection| {
-            connection.on_data(&segment, frame.len(), arrived, now) && capacity.limit().is_some()
-        });
-        if segment.header.has(tcp::FIN | tcp::RST) {
-            self.table.remove(key);
+    ) -> u64 {
+        let mut segments = ArrayVec::<_, BURST>::new();
+        for (place, Sighting { buffer, len, arrived, glimpse }) in burst.enumerate() {
+            self.fair_share.record(glimpse.0.into(), len.into(), now);
+            if glimpse.0 & Glimpse::TCP != 0
+                && let Some((segment, key)) =
+                    Segment::of_frame(buffer.frame(), |flow| self.hasher.flow(flow))
+            {
+                self.table.prefetch_set(key);
+                segments.push((key, segment, place as u8, len, arrived));
+            }
         }
-        self.stats.steered_packets += u64::from(is_steered);
-        self.stats.unsteered_packets += u64::from(!is_steered && segment.data_len > 0);
-        is_steered
+        segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
+
+        let mut steered = 0;
+        for &(key, ref segment, place, len, arrived) in &segments {
+            let is_steered = self.connection(key, segment, now).is_some_and(|connection| {
+                connection.on_data(segment, len.into(), arrived, now) && capacity.limit().is_some()
+            });
+            if segment.header.has(tcp::FIN | tcp::RST) {
+                self.table.remove(key);
+            }
+            self.stats.steered_packets += u64::from(is_steered);
+            self.stats.unsteered_packets += u64::from(!is_steered && segment.data_len > 0);
+            steered |= u64::from(is_steered) << place;
+        }
+        steered
     }
 
-    /// Sees a frame come from where the pipeline leads, and lowers its window if need be.
-    #[inline]
-    pub fn on_return(&mut self, frame: &mut [u8], capacity: Rate, now: Instant) -> Option<()> {
-        let segment = Segment::of_frame(frame)?;
-        let key = self.hasher.flow(&data_flow(&segment).reversed());
-        if segment.header.has(tcp::RST) {
-            self.table.remove(key);
+    /// Sees a burst come from where the pipeline leads, and lowers its windows if need be.
+    #[inline(never)]
+    pub fn on_returns(&mut self, burst: &mut [impl Buffer], capacity: Rate, now: Instant) {
+        let mut segments = ArrayVec::<_, BURST>::new();
+        for frame in burst.iter_mut().map(Buffer::frame_mut) {
+            if let Some((segment, key)) =
+                Segment::of_frame(frame, |flow| self.hasher.flow(&flow.reversed()))
+            {
+                self.table.prefetch_set(key);
+                segments.push((key, segment, frame));
+            }
         }
+        segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
+
         let (share, target) = (capacity.scaled(self.fair_share.get(now)), self.target);
-        let window = self.connection(key, &segment, now)?.on_ack(&segment, share, target, now)?;
-        self.stats.windows_lowered += 1;
-        segment.set_window(frame, window)
+        for (key, segment, frame) in &mut segments {
+            if segment.header.has(tcp::RST) {
+                self.table.remove(*key);
+            }
+            let connection = self.connection(*key, segment, now);
+            if let Some(window) =
+                connection.and_then(|connection| connection.on_ack(segment, share, target, now))
+            {
+                self.stats.windows_lowered += 1;
+                segment.set_window(frame, window);
+            }
+        }
     }
 
     /// A connection's state starts with the first SYN, whichever way that travels.
-    #[inline]
+    #[inline(always)]
     fn connection(&mut self, key: u64, segment: &Segment, now: Instant) -> Option<&mut Connection> {
         if segment.options.is_signed {
             None
@@ -124,17 +174,5 @@ impl Steering {
 
     pub fn stats(&self) -> SteeringStats {
         SteeringStats { connections: self.table.len() as u64, ..self.stats }
-    }
-}
-
-#[inline]
-fn data_flow(Segment { envelope, header, .. }: &Segment) -> Flow {
-    Flow {
-        field: None,
-        source: envelope.source,
-        destination: envelope.destination,
-        protocol: envelope.protocol,
-        ports: Some([header.source_port.get(), header.destination_port.get()]),
-        traffic_class: envelope.traffic_class,
     }
 }

@@ -1,39 +1,55 @@
 //! The connections that are tracked: a bounded table, in which a new one can never push out
 //! one that is in use.
 
+use prefetch_index::prefetch_index;
+
 use super::connection::Connection;
 use crate::units::{Duration, Instant};
 
 const WAYS: usize = 8;
-const FREE: u64 = 0;
+/// The low bits of a slot hold one more than the place of its state, or zero if the slot was
+/// never used. So memory is touched only as connections come.
+const PLACE_BITS: u32 = 23;
+const PLACE_MASK: u64 = (1 << PLACE_BITS) - 1;
 /// A connection that has been silent for this long gives way to a new one, and for the longer
 /// time is forgotten in any case.
 const YIELD_AFTER: Duration = Duration::from_secs(10);
 const EXPIRE_AFTER: Duration = Duration::from_secs(600);
 
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Set([u64; WAYS]);
+
 pub(super) struct Table {
-    /// The keyed hash of each slot's flow. At 63 bits, it stands for the flow itself.
-    keys: Box<[[u64; WAYS]]>,
-    /// One more than the place of each slot's state, or zero if the slot was never used. So
-    /// memory is touched only as connections come.
-    places: Box<[u32]>,
+    /// The high bits of a slot are zero if it is free, and else 40 bits of its flow's keyed hash.
+    /// With those that chose the set, they stand for the flow itself.
+    sets: Box<[Set]>,
     states: Vec<Connection>,
     len: usize,
+}
+
+#[inline(always)]
+fn tag(key: u64) -> u64 {
+    (key << 1 | 1) << PLACE_BITS
+}
+
+#[inline(always)]
+fn place(slot: u64) -> usize {
+    ((slot & PLACE_MASK) as usize).wrapping_sub(1)
 }
 
 impl Table {
     pub fn new(capacity: usize) -> Self {
         let sets = capacity.div_ceil(WAYS);
         Self {
-            keys: vec![[FREE; WAYS]; sets].into(),
-            places: vec![0; sets * WAYS].into(),
+            sets: vec![Set([0; WAYS]); sets].into(),
             states: Vec::with_capacity(sets * WAYS),
             len: 0,
         }
     }
 
     pub fn capacity(&self) -> usize {
-        self.places.len()
+        self.sets.len() * WAYS
     }
 
     /// The slots that are taken, also by connections that have expired unnoticed.
@@ -41,69 +57,78 @@ impl Table {
         self.len
     }
 
-    #[inline]
+    #[inline(always)]
     fn set(&self, key: u64) -> usize {
-        (((key >> 32) * self.keys.len() as u64) >> 32) as usize
+        (((key >> 32) * self.sets.len() as u64) >> 32) as usize
     }
 
-    #[inline]
-    fn slot(&self, key: u64) -> Option<usize> {
-        let set = self.set(key);
-        self.keys[set].iter().position(|&own| own == key | 1).map(|way| set * WAYS + way)
+    #[inline(always)]
+    fn way(&self, key: u64) -> Option<usize> {
+        self.sets[self.set(key)].0.iter().position(|&slot| slot & !PLACE_MASK == tag(key))
     }
 
-    #[inline]
-    fn state(&mut self, slot: usize) -> &mut Connection {
-        &mut self.states[self.places[slot] as usize - 1]
+    /// The first of two steps that bring a connection into the cache.
+    #[inline(always)]
+    pub fn prefetch_set(&self, key: u64) {
+        prefetch_index(&self.sets, self.set(key));
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn prefetch_state(&self, key: u64) {
+        if let Some(way) = self.way(key) {
+            let place = place(self.sets[self.set(key)].0[way]);
+            self.states[place].prefetch();
+        }
+    }
+
+    #[inline(always)]
     pub fn find(&mut self, key: u64, now: Instant) -> Option<&mut Connection> {
-        let slot = self.slot(key)?;
-        if now - std::mem::replace(&mut self.state(slot).last_seen, now) > EXPIRE_AFTER {
+        let place = place(self.sets[self.set(key)].0[self.way(key)?]);
+        if now - std::mem::replace(&mut self.states[place].last_seen, now) > EXPIRE_AFTER {
             self.remove(key);
             return None;
         }
-        Some(self.state(slot))
+        Some(&mut self.states[place])
     }
 
     pub fn remove(&mut self, key: u64) {
-        if let Some(slot) = self.slot(key) {
-            self.keys[slot / WAYS][slot % WAYS] = FREE;
+        if let Some(way) = self.way(key) {
+            self.sets[self.set(key)].0[way] &= PLACE_MASK;
             self.len -= 1;
         }
     }
 
     /// The state for a SYN with this `sequence` number: new, unless the SYN is a repeat.
+    #[inline(never)]
     pub fn open(&mut self, key: u64, sequence: u32, now: Instant) -> Option<&mut Connection> {
-        let slot = match self.slot(key) {
-            Some(slot) if self.state(slot).opened_with == sequence => return self.find(key, now),
-            Some(slot) => slot,
-            None => self.vacate(self.set(key), now)?,
+        let set = self.set(key);
+        let way = match self.way(key) {
+            Some(way) if self.states[place(self.sets[set].0[way])].opened_with == sequence => {
+                return self.find(key, now);
+            }
+            Some(way) => way,
+            None => self.vacate(set, now)?,
         };
-        self.len += usize::from(
-            std::mem::replace(&mut self.keys[slot / WAYS][slot % WAYS], key | 1) == FREE,
-        );
-        if self.places[slot] == 0 {
+        let slot = &mut self.sets[set].0[way];
+        self.len += usize::from(*slot <= PLACE_MASK);
+        if *slot == 0 {
             self.states.push(Connection::new(sequence, now));
-            self.places[slot] = self.states.len() as u32;
+            *slot = self.states.len() as u64;
         }
-        *self.state(slot) = Connection::new(sequence, now);
-        Some(self.state(slot))
+        *slot = tag(key) | *slot & PLACE_MASK;
+        let state = &mut self.states[place(*slot)];
+        *state = Connection::new(sequence, now);
+        Some(state)
     }
 
-    /// A free slot, or else that of the longest silent connection that may be replaced.
+    /// A free way, or else that of the longest silent connection that may be replaced.
     fn vacate(&self, set: usize, now: Instant) -> Option<usize> {
-        if let Some(way) = self.keys[set].iter().position(|&key| key == FREE) {
-            return Some(set * WAYS + way);
-        }
-        let slots = (set * WAYS..)
-            .take(WAYS)
-            .map(|slot| (slot, &self.states[self.places[slot] as usize - 1]));
-        let replaceable = slots
-            .filter(|(_, state)| !state.is_established() || now - state.last_seen > YIELD_AFTER);
-        replaceable
-            .min_by_key(|(_, state)| (state.is_established(), state.last_seen))
-            .map(|(slot, _)| slot)
+        let slots = &self.sets[set].0;
+        slots.iter().position(|&slot| slot <= PLACE_MASK).or_else(|| {
+            (slots.iter().map(|&slot| &self.states[place(slot)]).enumerate())
+                .filter(|(_, state)| !state.is_established() || now - state.last_seen > YIELD_AFTER)
+                .min_by_key(|(_, state)| (state.is_established(), state.last_seen))
+                .map(|(way, _)| way)
+        })
     }
 }

@@ -51,7 +51,7 @@ impl Duration {
     }
 
     pub(crate) fn from_secs_f64(seconds: f64) -> Self {
-        Self((seconds * 1e9).round() as u64)
+        Self((seconds * 1e9 + 0.5) as u64)
     }
 
     /// The span in nanoseconds.

@@ -4,8 +4,9 @@
 use zerocopy::network_endian::{F32, U16};
 
 use super::{
-    View, ethernet, header,
-    ip::{Packet, Part},
+    View,
+    flow::{Flow, Transport},
+    header,
 };
 use crate::units::{Bounded, Rate};
 
@@ -48,13 +49,12 @@ impl Header {
     }
 
     /// The header of the packet in `frame`, if that is of `protocol` and no fragment.
-    #[inline]
+    #[inline(always)]
     pub fn of_frame(frame: &mut [u8], protocol: u8) -> Option<&mut Self> {
-        let Packet { envelope, part, header_len, payload } = Packet::of_frame(frame)?;
-        if (envelope.protocol, part) != (protocol, Part::Whole) || payload.len() < Self::LEN {
-            return None;
-        }
-        Some(Self::split_mut(ethernet::payload_mut(frame).get_mut(header_len..)?)?.0)
+        let start = Flow::read(frame, None, |flow, Transport { start, bytes }| {
+            (flow.protocol == protocol && bytes.len() >= Self::LEN).then_some(start)
+        })?;
+        Some(Self::split_mut(frame.get_mut(start..)?)?.0)
     }
 
     /// The rate, if this is one. What is negative or not a number counts as not set.

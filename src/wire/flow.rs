@@ -26,6 +26,13 @@ pub(crate) struct Flow {
     pub field: Option<u8>,
 }
 
+/// What follows the IP headers of a packet in one piece, and its offset in the frame.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Transport<'a> {
+    pub start: usize,
+    pub bytes: &'a [u8],
+}
+
 impl Flow {
     /// Stands for frames that carry no IP packet.
     const UNKNOWN: Self = Self {
@@ -44,47 +51,73 @@ impl Flow {
         Self { source: self.destination, destination: self.source, ports, ..self }
     }
 
-    #[inline]
-    pub fn of_frame(frame: &[u8]) -> Self {
-        Self::behind_field(frame, None)
-    }
-
     /// The flow of `frame`. After a field header, which has the IP protocol number
     /// `field_protocol`, come the protocol and the ports that count.
+    pub fn of_frame(frame: &[u8], field_protocol: Option<u8>) -> Self {
+        Self::parse(frame, field_protocol).0
+    }
+
     #[inline(never)]
-    pub fn behind_field(frame: &[u8], field_protocol: Option<u8>) -> Self {
-        let Some(Packet { envelope, part, payload, .. }) = Packet::of_frame(frame) else {
-            return Self::UNKNOWN;
+    fn parse(frame: &[u8], field_protocol: Option<u8>) -> (Self, Transport<'_>) {
+        let Some(Packet { envelope, part, header_len, payload }) = Packet::of_frame(frame) else {
+            return (Self::UNKNOWN, Transport::default());
         };
         let ip::Envelope { source, destination, protocol, traffic_class, .. } = envelope;
         let flow = Self { source, destination, protocol, traffic_class, ..Self::UNKNOWN };
-        if part == Part::Whole { flow.with_transport(payload, field_protocol) } else { flow }
+        let start = ethernet::header_len(frame) + header_len;
+        match part {
+            Part::Whole => {
+                (flow.with_transport(payload, field_protocol), Transport { start, bytes: payload })
+            }
+            _ => (flow, Transport::default()),
+        }
     }
 
-    /// Calls `then` with what [`Self::behind_field`] returns. Each usual kind of packet gets its
+    /// Calls `then` with what [`Self::of_frame`] returns. Each usual kind of packet gets its
     /// own copy of `then`, in which the flow stays in registers.
     #[inline(always)]
-    pub fn read<T>(frame: &[u8], field_protocol: Option<u8>, then: impl FnOnce(&Self) -> T) -> T {
+    pub fn read<'a, T>(
+        frame: &'a [u8],
+        field_protocol: Option<u8>,
+        then: impl FnOnce(&Self, Transport<'a>) -> T,
+    ) -> T {
         let flow = |source, destination, protocol, traffic_class, transport| {
             Self { source, destination, protocol, traffic_class, ..Self::UNKNOWN }
                 .with_transport(transport, field_protocol)
         };
-        let packet = ethernet::payload(frame);
-        if let Some((ip, transport)) = ipv4::Header::split(packet)
+        let untagged = |ethertype| {
+            ethernet::Header::split(frame).filter(|(link, _)| link.ethertype == ethertype)
+        };
+        if let Some((_, packet)) = untagged(ethernet::IPV4)
+            && let Some((ip, _)) = ipv4::Header::split(packet)
             && ip.is_plain_and_whole()
-            && usize::from(ip.total_len) == packet.len()
+            && let Some(bytes) = packet.get(ipv4::Header::LEN..ip.total_len.into())
         {
-            let (source, destination) = (ip.source().into(), ip.destination().into());
-            then(&flow(source, destination, ip.protocol, ip.traffic_class, transport))
-        } else if let Some((ip, transport)) = ipv6::Header::split(packet)
+            let flow = flow(
+                ip.source().into(),
+                ip.destination().into(),
+                ip.protocol,
+                ip.traffic_class,
+                bytes,
+            );
+            then(&flow, Transport { start: ethernet::HEADER_LEN + ipv4::Header::LEN, bytes })
+        } else if let Some((_, packet)) = untagged(ethernet::IPV6)
+            && let Some((ip, rest)) = ipv6::Header::split(packet)
             && ip.version() == 6
             && !ip::is_extension(ip.next_header)
-            && ip.total_len() == packet.len()
+            && let Some(bytes) = rest.get(..ip.payload_len.into())
         {
-            let (source, destination) = (ip.source().into(), ip.destination().into());
-            then(&flow(source, destination, ip.next_header, ip.traffic_class(), transport))
+            let flow = flow(
+                ip.source().into(),
+                ip.destination().into(),
+                ip.next_header,
+                ip.traffic_class(),
+                bytes,
+            );
+            then(&flow, Transport { start: ethernet::HEADER_LEN + ipv6::Header::LEN, bytes })
         } else {
-            then(&Self::behind_field(frame, field_protocol))
+            let (flow, transport) = Self::parse(frame, field_protocol);
+            then(&flow, transport)
         }
     }
 
@@ -154,7 +187,7 @@ mod tests {
     #[test]
     fn ports_are_found_in_both_ip_versions() {
         for (from, to) in [("198.18.0.2", "198.18.1.2"), ("2001:db8::2", "2001:db8:1::2")] {
-            let flow = Flow::of_frame(&Datagram::new(from, to).port(4242).frame());
+            let flow = Flow::of_frame(&Datagram::new(from, to).port(4242).frame(), None);
             assert_eq!((flow.protocol, flow.ports), (ip::UDP, Some([4242, 9])));
         }
     }
@@ -164,7 +197,7 @@ mod tests {
         let flows = [0x2000_u16, 0x2010, 0x0020].map(|fragment| {
             let mut frame = Datagram::new("198.18.0.2", "198.18.1.2").port(fragment).frame();
             frame[20..22].copy_from_slice(&fragment.to_be_bytes());
-            Flow::of_frame(&frame)
+            Flow::of_frame(&frame, None)
         });
         assert_eq!(flows, [flows[0]; 3]);
         assert_eq!(flows[0].ports, None);

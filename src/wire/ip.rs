@@ -185,12 +185,12 @@ pub(crate) struct Packet<'a> {
 
 impl<'a> Packet<'a> {
     /// Reads the packet that an Ethernet frame carries.
-    #[inline]
+    #[inline(always)]
     pub fn of_frame(frame: &'a [u8]) -> Option<Self> {
         Self::parse(ethernet::payload(frame))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn parse(packet: &'a [u8]) -> Option<Self> {
         match packet.first()? >> 4 {
             4 => Self::parse_v4(packet),
@@ -199,7 +199,7 @@ impl<'a> Packet<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn parse_v4(packet: &'a [u8]) -> Option<Self> {
         let (header, _) = ipv4::Header::split(packet)?;
         let fragment = header.fragment.get();

@@ -3,8 +3,9 @@
 use zerocopy::network_endian::{U16, U32};
 
 use super::{
-    View, checksum, ethernet, header,
-    ip::{self, Envelope, Packet, Part},
+    View, checksum,
+    flow::{Flow, Transport},
+    header, ip,
 };
 
 pub(crate) const CHECKSUM_OFFSET: usize = 16;
@@ -70,8 +71,21 @@ impl Options {
         self.mss.map(|(mss, _)| mss)
     }
 
-    #[inline]
+    #[inline(always)]
     fn parse(bytes: &[u8]) -> Self {
+        // Nearly every segment has no options, or the layout of RFC 7323, appendix A.
+        match *bytes {
+            [] => Self::default(),
+            [NO_OPERATION, NO_OPERATION, TIMESTAMPS, 10, a, b, c, d, e, f, g, h] => Self {
+                timestamps: Some([[a, b, c, d], [e, f, g, h]].map(u32::from_be_bytes)),
+                ..Self::default()
+            },
+            _ => Self::walk(bytes),
+        }
+    }
+
+    #[inline(never)]
+    fn walk(bytes: &[u8]) -> Self {
         let (mut options, mut rest) = (Self::default(), bytes);
         while let [kind, ref following @ ..] = *rest {
             let len = match (kind, following) {
@@ -100,7 +114,6 @@ impl Options {
 /// A copy of what the TCP segment in a frame says.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Segment {
-    pub envelope: Envelope,
     pub header: Header,
     pub options: Options,
     pub data_len: usize,
@@ -109,22 +122,22 @@ pub(crate) struct Segment {
 }
 
 impl Segment {
-    #[inline]
-    pub fn of_frame(frame: &[u8]) -> Option<Self> {
-        let packet = Packet::of_frame(frame)?;
-        if packet.envelope.protocol != ip::TCP || packet.part != Part::Whole {
-            return None;
-        }
-        let (header, rest) = Header::split(packet.payload)?;
+    /// The segment in `frame`, and what `name` makes of its flow.
+    #[inline(always)]
+    pub fn of_frame<T>(frame: &[u8], name: impl FnOnce(&Flow) -> T) -> Option<(Self, T)> {
+        let (name, Transport { start, bytes }) = Flow::read(
+            frame,
+            None,
+            #[inline(always)]
+            |flow, transport| (flow.protocol == ip::TCP).then(|| (name(flow), transport)),
+        )?;
+        let (header, rest) = Header::split(bytes)?;
         let (options, data) =
             rest.split_at_checked(header.header_len().checked_sub(Header::LEN)?)?;
-        Some(Self {
-            envelope: packet.envelope,
-            header: *header,
-            options: Options::parse(options),
-            data_len: data.len(),
-            start: ethernet::header_len(frame) + packet.header_len,
-        })
+        Some((
+            Self { header: *header, options: Options::parse(options), data_len: data.len(), start },
+            name,
+        ))
     }
 
     /// The sequence number after this segment's.
@@ -147,13 +160,22 @@ impl Segment {
 }
 
 /// Lowers the MSS that a SYN in `frame` announces to what fits in `mtu`.
-#[inline]
-pub(crate) fn clamp_mss(frame: &mut [u8], mtu: u16) -> Option<()> {
-    let packet = Packet::of_frame(frame).filter(|packet| packet.envelope.protocol == ip::TCP)?;
-    Header::split(packet.payload).filter(|(header, _)| header.has(SYN))?;
-    let segment = Segment::of_frame(frame).filter(|segment| !segment.options.is_signed)?;
-    let largest =
-        mtu.checked_sub((ip::header_len(segment.envelope.source) + Header::LEN) as u16)?;
+#[inline(always)]
+pub(crate) fn clamp_mss(frame: &mut [u8], mtu: u16) {
+    let is_syn = Flow::read(frame, None, |flow, transport| {
+        flow.protocol == ip::TCP
+            && Header::split(transport.bytes).is_some_and(|(header, _)| header.has(SYN))
+    });
+    if is_syn {
+        clamp_syn(frame, mtu);
+    }
+}
+
+#[inline(never)]
+fn clamp_syn(frame: &mut [u8], mtu: u16) -> Option<()> {
+    let (segment, ip_len) = Segment::of_frame(frame, |flow| ip::header_len(flow.source))
+        .filter(|(segment, _)| !segment.options.is_signed)?;
+    let largest = mtu.checked_sub((ip_len + Header::LEN) as u16)?;
     let (mss, at) = segment.options.mss.filter(|&(mss, _)| mss > largest)?;
 
     let (header, options) = Header::split_mut(frame.get_mut(segment.start..)?)?;
