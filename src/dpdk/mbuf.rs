@@ -183,8 +183,8 @@ impl Pool {
         let room = Self::room_for(frame_len);
         let (number, size) =
             (count.try_into()?, u16::try_from(room + sys::LOTKA_HEADROOM as usize)?);
-        // SAFETY: DPDK has started.
         let create = |node| {
+            // SAFETY: DPDK has started.
             NonNull::new(unsafe {
                 sys::lotka_pool_create(number, CACHE as u32, size, is_packed, node)
             })

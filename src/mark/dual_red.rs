@@ -35,7 +35,7 @@ impl Marker for DualRed {
 
     #[inline(always)]
     fn on_departure(&mut self, departure: Departure) -> Verdict {
-        let draw = departure.rng.u32(..self.max_th);
-        if u64::from(draw) < departure.backlog { Verdict::Mark } else { Verdict::Pass }
+        let draw = (u64::from(departure.rng.u32(..)) * u64::from(self.max_th)) >> 32;
+        if draw < departure.backlog { Verdict::Mark } else { Verdict::Pass }
     }
 }

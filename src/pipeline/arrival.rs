@@ -1,7 +1,5 @@
 //! Into a pipeline: each packet finds its class and its queue.
 
-use arrayvec::ArrayVec;
-
 use super::{
     Origin, Pipeline, QueueBy,
     class::{Class, Queued},
@@ -12,7 +10,10 @@ use crate::{
     stats::DropReason,
     steer::Glimpse,
     units::Instant,
-    wire::{flow::Flow, ip::Ecn},
+    wire::{
+        flow::{Digest, Flow},
+        ip::Ecn,
+    },
 };
 
 /// What a packet's headers decide.
@@ -26,6 +27,15 @@ struct Ticket {
 }
 
 impl Ticket {
+    const BLANK: Self =
+        Self { hash: 0, len: 0, class: 0, ecn: Ecn::NotEct, glimpse: Glimpse::BLANK };
+
+    #[inline(always)]
+    fn new(frame: &[u8], digest: Digest, class: u8) -> Self {
+        let (len, ecn) =
+            (u16::try_from(frame.len()).unwrap_or(u16::MAX), Ecn::of(digest.traffic_class));
+        Self { hash: digest.hash, len, class, ecn, glimpse: Glimpse::new(digest) }
+    }
     #[inline(always)]
     fn for_packet<B>(self, buffer: B, origin: Origin, since: Instant) -> Queued<B> {
         let Self { len, class, ecn, glimpse, .. } = self;
@@ -45,19 +55,22 @@ impl<B: Buffer> Pipeline<B> {
         mut observe: impl FnMut(u64),
     ) {
         // Each step runs over the whole burst, and fetches what the next one needs.
-        let mut tickets = ArrayVec::<_, BURST>::new();
-        tickets.extend(frames.iter().map(
-            #[inline(always)]
-            |frame| self.ticket(frame.frame(), origin, &mut observe),
-        ));
-        self.admit_all(frames, &tickets, origin, now);
+        let mut tickets = [Ticket::BLANK; BURST];
+        for (frame, ticket) in frames.iter().zip(&mut tickets) {
+            let flow_hash;
+            (*ticket, flow_hash) = self
+                .usual_ticket(frame.frame())
+                .unwrap_or_else(|| self.ticket(frame.frame(), origin));
+            observe(flow_hash);
+        }
+        self.admit_all(&tickets[..frames.len()], frames, origin, now);
     }
 
     #[inline(never)]
     fn admit_all(
         &mut self,
-        frames: &mut Burst<B>,
         tickets: &[Ticket],
+        frames: &mut Burst<B>,
         origin: Origin,
         now: Instant,
     ) {
@@ -99,39 +112,29 @@ impl<B: Buffer> Pipeline<B> {
 
     /// Queues a packet that has waited in another pipeline, even beyond its class's limit.
     pub(super) fn adopt(&mut self, Queued { buffer, origin, since, .. }: Queued<B>) {
-        let ticket = self.ticket(buffer.frame(), origin, &mut |_| ());
+        let (ticket, _) = self.ticket(buffer.frame(), origin);
         let lane = self.join_lane(ticket.class, origin);
         self.place(ticket.for_packet(buffer, origin, since), lane, ticket.hash);
         self.update_lane(ticket.class, lane);
     }
 
     #[inline(always)]
-    fn ticket(&self, frame: &[u8], origin: Origin, observe: &mut impl FnMut(u64)) -> Ticket {
-        let len = u16::try_from(frame.len()).unwrap_or(u16::MAX);
-        Flow::read(
-            frame,
-            self.field_protocol,
-            #[inline(always)]
-            |flow, _| {
-                let (number, flow_hash) =
-                    (self.classifier.class(flow, origin), self.hasher.flow(flow));
-                let class = &self.classes[usize::from(number)];
-                let hash = match class.queue_by {
-                    QueueBy::None | QueueBy::Flow => flow_hash,
-                    QueueBy::Source => self.hasher.address(flow.source, 0),
-                    QueueBy::Destination => self.hasher.address(flow.destination, 0),
-                };
+    fn usual_ticket(&self, frame: &[u8]) -> Option<(Ticket, u64)> {
+        let digest = self.hasher.usual_digest(frame, self.field_protocol)?;
+        Some((Ticket::new(frame, digest, self.classifier.by_digest(digest)?), digest.hash))
+    }
 
-                observe(flow_hash);
-                Ticket {
-                    hash,
-                    len,
-                    class: number,
-                    ecn: Ecn::of(flow.traffic_class),
-                    glimpse: Glimpse::new(flow, flow_hash),
-                }
-            },
-        )
+    /// The ticket of any frame, and its flow's hash.
+    #[inline(never)]
+    fn ticket(&self, frame: &[u8], origin: Origin) -> (Ticket, u64) {
+        let flow = Flow::of_frame(frame, self.field_protocol);
+        let (digest, class) = (self.hasher.digest(&flow), self.classifier.search(&flow, origin));
+        let hash = match self.classes[usize::from(class)].queue_by {
+            QueueBy::None | QueueBy::Flow => digest.hash,
+            QueueBy::Source => self.hasher.address(flow.source, 0),
+            QueueBy::Destination => self.hasher.address(flow.destination, 0),
+        };
+        (Ticket { hash, ..Ticket::new(frame, digest, class) }, digest.hash)
     }
 
     /// The lane of `class` for packets from `origin`, whose weight it brings up to date.

@@ -6,12 +6,12 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{Origin, Receivers, Spec};
+use super::{ClassSpec, Origin, QueueBy, Receivers, Spec};
 use crate::{
     units::{Bounded, Parsed, deserialize_from_str},
     wire::{
         field,
-        flow::Flow,
+        flow::{Digest, Flow},
         ip::{self, Ecn},
     },
 };
@@ -81,12 +81,13 @@ impl FromStr for PortRange {
 
 deserialize_from_str!(PortRange);
 
+const UNDECIDED: u8 = u8::MAX;
+
 /// Finds the first class whose [`Match`] a packet meets.
 pub(super) struct Classifier {
-    /// By the kind of field header and the traffic class, the first class that these allow.
+    /// By the kind of field header and the traffic class, the class that takes a packet and queues
+    /// it by its flow's hash, if at all.
     candidates: [[u8; 256]; 3],
-    /// A bit for each class that asks for more than those two.
-    selective: u64,
     /// The keys of each class but the last, with the origins that its `loop` stands for.
     rules: Vec<(Match, Vec<Origin>)>,
 }
@@ -105,32 +106,33 @@ impl Classifier {
         };
         let rules: Vec<_> =
             spec.classes().map_while(|class| class.rule.as_ref()).map(rule).collect();
-        let candidates = [None, Some(field::RATE), Some(field::COST)].map(|field| {
-            std::array::from_fn(|bits| {
-                rules.iter().take_while(|(keys, _)| !keys.allows_bits(bits as u8, field)).count()
-                    as u8
-            })
-        });
-        let selective =
-            rules.iter().rfold(0, |mask, (keys, _)| mask << 1 | u64::from(keys.is_selective()));
-        Self { candidates, selective, rules }
-    }
-
-    #[inline(always)]
-    pub fn class(&self, flow: &Flow, origin: Origin) -> u8 {
-        let field = match flow.field {
-            Some(field::RATE) => 1,
-            Some(field::COST) => 2,
-            _ => 0,
+        let candidate = |bits, field| {
+            let allows = |class: &&ClassSpec| {
+                class.rule.as_ref().is_none_or(|keys| keys.allows_bits(bits, field))
+            };
+            let (index, class) = (0..).zip(spec.classes()).find(|(_, class)| allows(class))?;
+            let is_selective = class.rule.as_ref().is_some_and(Match::is_selective);
+            (!is_selective && matches!(class.queue_by, QueueBy::None | QueueBy::Flow))
+                .then_some(index)
         };
-        let class = self.candidates[field][usize::from(flow.traffic_class)];
-        if self.selective >> class & 1 == 0 { class } else { self.search(*flow, origin) }
+        let mut candidates = [[UNDECIDED; 256]; 3];
+        for field in [None, Some(field::RATE), Some(field::COST)] {
+            candidates[usize::from(field.unwrap_or(0))] =
+                std::array::from_fn(|bits| candidate(bits as u8, field).unwrap_or(UNDECIDED));
+        }
+        Self { candidates, rules }
     }
 
-    #[inline(never)]
-    fn search(&self, flow: Flow, origin: Origin) -> u8 {
+    /// The class of a flow with this `digest`, unless that depends on more.
+    #[inline(always)]
+    pub fn by_digest(&self, digest: Digest) -> Option<u8> {
+        let candidates = self.candidates.get(usize::from(digest.field))?;
+        Some(candidates[usize::from(digest.traffic_class)]).filter(|&class| class != UNDECIDED)
+    }
+
+    pub fn search(&self, flow: &Flow, origin: Origin) -> u8 {
         let refuses = |(keys, origins): &&(Match, Vec<Origin>)| {
-            !keys.allows(&flow) || !allows(origins, |&allowed| allowed == origin)
+            !keys.allows(flow) || !allows(origins, |&allowed| allowed == origin)
         };
         self.rules.iter().take_while(refuses).count() as u8
     }

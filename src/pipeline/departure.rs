@@ -44,7 +44,7 @@ impl<B: Buffer> Pipeline<B> {
     pub fn dequeue(&mut self, burst: &mut Burst<B>, budget: &mut Budget, now: Instant) -> u64 {
         let (sent_before, mut picks) = (self.sent_bytes, ArrayVec::new());
         while budget.is_open() && !burst.is_full() && !self.is_empty() {
-            self.pick(&mut picks, burst.remaining_capacity(), budget);
+            self.pick(&mut picks, burst.remaining_capacity(), budget, now);
             let mut fates = Fates::default();
             if let Some(steering) = &mut self.steering {
                 let packets = picks.iter().map(|pick| pick.packet.sighting());
@@ -55,15 +55,24 @@ impl<B: Buffer> Pipeline<B> {
             // Marks fall at random, so a branch for each packet would often be mispredicted.
             while let Some(pick) = picks.get_mut(fates.marked.trailing_zeros() as usize) {
                 ip::set_ecn(ethernet::payload_mut(pick.packet.buffer.frame_mut()), Ecn::Ce);
+                let class = &mut self.classes[usize::from(pick.packet.class)];
+                let queue = class.queues.queue_mut(pick.queue as usize);
+                queue.marked = queue.marked.wrapping_add(1);
+                class.stats.ce_marked += 1;
                 fates.marked &= fates.marked - 1;
             }
+            let (delay, mut send) =
+                (&mut self.delay, |pick: Pick<B>, delay: &mut DelayHistogram| {
+                    delay.record(now - pick.packet.since);
+                    burst.push(pick.packet.buffer);
+                });
             if fates.dropped == 0 {
-                burst.extend(picks.drain(..).map(|pick| pick.packet.buffer));
+                picks.drain(..).for_each(|pick| send(pick, delay));
                 break;
             }
             for (place, pick) in picks.drain(..).enumerate() {
                 match fates.dropped >> place & 1 {
-                    0 => burst.push(pick.packet.buffer),
+                    0 => send(pick, &mut self.delay),
                     _ => self.refund(pick, budget),
                 }
             }
@@ -73,7 +82,13 @@ impl<B: Buffer> Pipeline<B> {
 
     /// Takes up to `room` packets from their queues, and charges them as if they were sent.
     #[inline(never)]
-    fn pick(&mut self, picks: &mut ArrayVec<Pick<B>, BURST>, room: usize, budget: &mut Budget) {
+    fn pick(
+        &mut self,
+        picks: &mut ArrayVec<Pick<B>, BURST>,
+        room: usize,
+        budget: &mut Budget,
+        now: Instant,
+    ) {
         while budget.is_open()
             && picks.len() < room
             && let Some(scheduled) = self.scheduler.next()
@@ -83,7 +98,7 @@ impl<B: Buffer> Pipeline<B> {
             // A lane without a rival needs no scheduling between its packets.
             let until = if self.scheduler.has_rivals() { picks.len() + 1 } else { room };
             let (lane, before) = (scheduled - *first_lane, queues.bytes());
-            pick_from(queues, lane, picks, until, budget);
+            pick_from(queues, lane, picks, until, budget, now);
             let last_bytes = picks.last().map_or(0, |pick| pick.packet.len.into());
             self.scheduler.charge(
                 scheduled,
@@ -113,19 +128,9 @@ impl<B: Buffer> Pipeline<B> {
                 sent,
                 sent_by_all: self.sent_bytes,
             };
-            let (rng, delay, field_protocol) =
-                (&mut self.rng, &mut self.delay, self.field_protocol);
-            let hearing = Hearing {
-                class: &mut *class,
-                picks,
-                first,
-                fates,
-                rng,
-                delay,
-                field_protocol,
-                load,
-                now,
-            };
+            let (rng, field_protocol) = (&mut self.rng, self.field_protocol);
+            let hearing =
+                Hearing { class: &mut *class, picks, first, fates, rng, field_protocol, load, now };
             match marker.and_then(|index| self.markers[index].as_mut()) {
                 Some(marker) => marker.run(hearing),
                 None => hearing.run(&mut Unmarked),
@@ -141,6 +146,8 @@ impl<B: Buffer> Pipeline<B> {
         let (class, len) = (&mut self.classes[usize::from(packet.class)], packet.len.into());
         let queue = class.queues.queue_mut(queue as usize);
         queue.deficit += len as i32;
+        queue.sent_packets -= 1;
+        queue.sent_bytes -= u64::from(len);
         queue.dropped = queue.dropped.wrapping_add(1);
         self.scheduler.refund(class.first_lane + usize::from(queue.lane), len);
         budget.refund(len);
@@ -157,13 +164,22 @@ fn pick_from<B>(
     picks: &mut ArrayVec<Pick<B>, BURST>,
     until: usize,
     budget: &mut Budget,
+    now: Instant,
 ) {
     queues.serve(
         lane,
         #[inline(always)]
-        |packet, queue, flow_backlog, class_backlog| {
+        |packet, index, queue, class_backlog| {
             budget.charge(packet.len.into());
-            picks.push(Pick { packet, class_backlog, flow_backlog, queue: queue as u32 });
+            queue.sent_packets += 1;
+            queue.sent_bytes += u64::from(packet.len);
+            queue.sojourn = now - packet.since;
+            picks.push(Pick {
+                packet,
+                class_backlog,
+                flow_backlog: queue.bytes,
+                queue: index as u32,
+            });
             budget.is_open() && picks.len() < until
         },
     );
@@ -177,7 +193,7 @@ struct Hearing<'a, B> {
     first: usize,
     fates: &'a mut Fates,
     rng: &'a mut fastrand::Rng,
-    delay: &'a mut DelayHistogram,
+
     field_protocol: Option<u8>,
     load: Load,
     now: Instant,
@@ -188,8 +204,8 @@ impl<B: Buffer> WithMarker for Hearing<'_, B> {
 
     #[inline(never)]
     fn run(self, marker: &mut impl Marker) {
-        let Self { class, picks, first, rng, delay, field_protocol, mut load, now, .. } = self;
-        let (mut fates, mut sent, mut marked) = (*self.fates, 0, 0);
+        let Self { class, picks, first, rng, field_protocol, mut load, now, .. } = self;
+        let (mut fates, mut sent) = (*self.fates, picks.len() as u64);
         for (place, pick) in (first..).zip(picks) {
             let (packet, index) = (&mut pick.packet, pick.queue as usize);
             let (len, sojourn) = (u64::from(packet.len), now - packet.since);
@@ -214,19 +230,18 @@ impl<B: Buffer> WithMarker for Hearing<'_, B> {
             let is_marked = verdict == Verdict::Mark;
             if verdict == Verdict::Drop || (packet.ecn == Ecn::NotEct) & is_marked {
                 fates.dropped |= 1 << place;
+                sent -= 1;
                 class.stats.dropped += 1;
                 class.dropped_bytes += len;
                 continue;
             }
             fates.marked |= u64::from(is_marked) << place;
-            (sent, marked) = (sent + 1, marked + u64::from(is_marked));
+
             (load.sent, load.sent_by_all) = (load.sent + len, load.sent_by_all + len);
-            class.queues.queue_mut(index).count_sent(len, is_marked, sojourn);
-            delay.record(sojourn);
         }
         class.stats.packets += sent;
         class.stats.bytes = load.sent;
-        class.stats.ce_marked += marked;
+
         *self.fates = fates;
     }
 }

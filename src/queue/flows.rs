@@ -171,9 +171,9 @@ impl<T: Weighed> FlowQueues<T> {
     }
 
     /// Takes items of `lane` in their turn, until `take` returns false. That gets each with the
-    /// index of its queue, and the bytes that are left in that and in all.
+    /// index of its queue, that queue, and the bytes that are left in all.
     #[inline(always)]
-    pub fn serve(&mut self, lane: usize, mut take: impl FnMut(T, usize, u32, u64) -> bool) {
+    pub fn serve(&mut self, lane: usize, mut take: impl FnMut(T, usize, &mut Queue, u64) -> bool) {
         let (queues, round) = (&mut self.queues[..], &mut self.rounds[lane]);
         let (waiting, mut wants_more) = (round.packets, true);
         while wants_more
@@ -194,7 +194,7 @@ impl<T: Weighed> FlowQueues<T> {
                 queue.bytes -= item.bytes();
                 self.bytes -= u64::from(item.bytes());
                 round.packets -= 1;
-                wants_more = take(item, index, queue.bytes, self.bytes);
+                wants_more = take(item, index, queue, self.bytes);
             }
         }
         self.packets -= (waiting - round.packets) as usize;

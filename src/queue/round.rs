@@ -67,14 +67,6 @@ impl Queue {
     fn has_turn(&self) -> bool {
         self.deficit > 0 && !self.packets.is_empty()
     }
-
-    #[inline(always)]
-    pub fn count_sent(&mut self, bytes: u64, is_marked: bool, sojourn: Duration) {
-        self.sent_packets += 1;
-        self.sent_bytes += bytes;
-        self.marked = self.marked.wrapping_add(is_marked.into());
-        self.sojourn = sojourn;
-    }
 }
 
 /// A list of queues, linked through [`Queue::next`].

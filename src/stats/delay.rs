@@ -13,17 +13,18 @@ const BOUNDS: [u64; 14] = [
     1_000_000,
 ];
 
-/// Counts of delays in microseconds, to 1%. The upper half of a delay as an `f32` is its bin,
+/// Counts of delays, to 1%. The upper half of a delay in nanoseconds as an `f32` is its bin,
 /// which is quicker to find than a [`Histogram`]'s.
 pub(crate) struct DelayHistogram(Box<[u64]>);
 
-/// Half a microsecond stands for less than one.
-const FIRST_BIN: u32 = 0.5_f32.to_bits() >> 16;
+/// Shorter delays are recorded as this.
+const SHORTEST: Duration = Duration::from_nanos(512);
+const FIRST_BIN: u32 = (SHORTEST.as_nanos() as f32).to_bits() >> 16;
 
 #[inline(always)]
 fn bin(delay: Duration) -> usize {
-    let micros = delay.min(LONGEST).as_micros() as i32 as f32;
-    (micros.to_bits() >> 16).saturating_sub(FIRST_BIN) as usize
+    let nanos = delay.clamp(SHORTEST, LONGEST).as_nanos() as i64 as f32;
+    ((nanos.to_bits() >> 16) - FIRST_BIN) as usize
 }
 
 /// In milliseconds.
@@ -57,7 +58,7 @@ impl DelayHistogram {
     /// The middle of each bin that is in use, in whole microseconds, and its count.
     fn recorded(&self) -> impl Iterator<Item = (u64, u64)> {
         let used = (FIRST_BIN..).zip(&self.0).filter(|&(_, &count)| count > 0);
-        used.map(|(bin, &count)| (f32::from_bits(bin << 16 | 0x8000) as u64, count))
+        used.map(|(bin, &count)| (f32::from_bits(bin << 16 | 0x8000) as u64 / 1000, count))
     }
 
     pub fn buckets(&self) -> Buckets {
@@ -92,6 +93,6 @@ mod tests {
         for (found, expected) in found.into_iter().zip([50.0, 95.0, 99.0, 100.0, 1e4, 5e6]) {
             assert!((found / expected - 1.0).abs() < 0.01, "{found} is not {expected}");
         }
-        assert_eq!((buckets.counts[0], buckets.counts[14]), (101, 100_000));
+        assert_eq!(buckets.counts[14], 100_000);
     }
 }

@@ -18,7 +18,7 @@ use crate::{
     stats::SteeringStats,
     units::{Bounded, Duration, Instant, Rate},
     wire::{
-        flow::{Flow, Hasher},
+        flow::{Digest, Hasher},
         ip,
         tcp::{self, Segment},
     },
@@ -46,11 +46,12 @@ impl Default for Settings {
 pub(crate) struct Glimpse(u16);
 
 impl Glimpse {
+    pub const BLANK: Self = Self(0);
     const TCP: u16 = 1 << 15;
 
     #[inline(always)]
-    pub fn new(flow: &Flow, hash: u64) -> Self {
-        Self(hash as u16 & !Self::TCP | if flow.protocol == ip::TCP { Self::TCP } else { 0 })
+    pub fn new(Digest { hash, protocol, .. }: Digest) -> Self {
+        Self(hash as u16 & !Self::TCP | if protocol == ip::TCP { Self::TCP } else { 0 })
     }
 }
 

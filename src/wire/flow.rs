@@ -142,6 +142,32 @@ fn ports(protocol: u8, transport: &[u8]) -> Option<[u16; 2]> {
     }
 }
 
+/// The protocol, the kind of field header or zero, and the ports, if the protocol is TCP or UDP.
+#[inline(always)]
+fn usual_transport(
+    protocol: u8,
+    transport: &[u8],
+    field_protocol: Option<u8>,
+) -> Option<(u8, u8, [u8; 4])> {
+    let is_usual = |protocol| (protocol == ip::TCP) | (protocol == ip::UDP);
+    if is_usual(protocol) {
+        return Some((protocol, 0, *transport.first_chunk()?));
+    }
+    let (header, rest) =
+        field::Header::split(transport).filter(|_| field_protocol == Some(protocol))?;
+    is_usual(header.next_header).then_some((header.next_header, header.kind, *rest.first_chunk()?))
+}
+
+/// All that most pipelines need to know of a flow.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Digest {
+    pub hash: u64,
+    pub protocol: u8,
+    pub traffic_class: u8,
+    /// The kind of its field header, or zero.
+    pub field: u8,
+}
+
 /// A keyed hash of addresses and flows. Without the key, nobody can aim at one bucket.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Hasher([u64; 2]);
@@ -152,23 +178,53 @@ impl Hasher {
     }
 
     /// The hash of the five-tuple.
-    #[inline]
+    #[inline(always)]
     pub fn flow(self, flow: &Flow) -> u64 {
-        let [source, destination] = flow.ports.unwrap_or_default().map(u64::from);
-        let transport = u64::from(flow.protocol) << 32 | source << 16 | destination;
-        self.address(flow.destination, self.address(flow.source, transport))
+        let [[a, b], [c, d]] = flow.ports.unwrap_or_default().map(u16::to_be_bytes);
+        self.tuple(flow.source, flow.destination, flow.protocol, [a, b, c, d])
+    }
+
+    #[inline(always)]
+    fn tuple(self, source: IpAddr, destination: IpAddr, protocol: u8, ports: [u8; 4]) -> u64 {
+        let transport = u64::from(protocol) << 32 | u64::from(u32::from_le_bytes(ports));
+        self.address(destination, self.address(source, transport))
     }
 
     /// The hash of `address` together with `context`.
-    #[inline]
+    #[inline(always)]
     pub fn address(self, address: IpAddr, context: u64) -> u64 {
         match address {
-            IpAddr::V4(address) => self.mix(address.to_bits().into(), context),
+            IpAddr::V4(address) => self.mix(u32::from_le_bytes(address.octets()).into(), context),
             IpAddr::V6(address) => {
-                let bits = address.to_bits();
+                let bits = u128::from_le_bytes(address.octets());
                 self.mix(bits as u64, self.mix((bits >> 64) as u64, context))
             }
         }
+    }
+
+    /// A shortcut to the [`Digest`] of untagged TCP or UDP without IP options, in a `frame` that
+    /// has no padding.
+    #[inline(always)]
+    pub fn usual_digest(self, frame: &[u8], field_protocol: Option<u8>) -> Option<Digest> {
+        let (link, packet) = ethernet::Header::split(frame)?;
+        if link.ethertype == ethernet::IPV4 {
+            let (ip, rest) =
+                ipv4::Header::split(packet).filter(|(ip, _)| ip.is_plain_and_whole())?;
+            let (protocol, field, ports) = usual_transport(ip.protocol, rest, field_protocol)?;
+            let hash = self.tuple(ip.source().into(), ip.destination().into(), protocol, ports);
+            Some(Digest { hash, protocol, traffic_class: ip.traffic_class, field })
+        } else {
+            let (ip, rest) =
+                ipv6::Header::split(packet).filter(|_| link.ethertype == ethernet::IPV6)?;
+            let (protocol, field, ports) = usual_transport(ip.next_header, rest, field_protocol)?;
+            let hash = self.tuple(ip.source().into(), ip.destination().into(), protocol, ports);
+            Some(Digest { hash, protocol, traffic_class: ip.traffic_class(), field })
+        }
+    }
+
+    pub fn digest(self, flow: &Flow) -> Digest {
+        let Flow { protocol, traffic_class, field, .. } = *flow;
+        Digest { hash: self.flow(flow), protocol, traffic_class, field: field.unwrap_or(0) }
     }
 
     /// Folds the two halves of a wide product.
@@ -190,6 +246,30 @@ mod tests {
             let flow = Flow::of_frame(&Datagram::new(from, to).port(4242).frame(), None);
             assert_eq!((flow.protocol, flow.ports), (ip::UDP, Some([4242, 9])));
         }
+    }
+
+    #[test]
+    fn the_shortcuts_agree_with_the_full_parser() {
+        let (hasher, mut rng, mut taken) =
+            (Hasher::new([3 << 60 | 5, 7 << 50 | 9]), fastrand::Rng::with_seed(1), 0);
+        for round in 0..20_000 {
+            let (from, to) =
+                [("198.18.0.2", "198.18.1.2"), ("2001:db8::2", "2001:db8:1::2")][round % 2];
+            let (mut frame, mut payload) = (Vec::new(), vec![0; rng.usize(..20)]);
+            payload.fill_with(|| rng.choice([0, 1, 6, 17, 200]).unwrap());
+            let protocol = rng.choice([1, 6, 17, 33, 44, 60, 253]).unwrap();
+            let headers = Datagram { dscp: rng.u8(..64), ..Datagram::new(from, to) }.headers();
+            headers.write(&mut frame, protocol.into(), &payload).unwrap();
+
+            let field_protocol = rng.bool().then_some(253);
+            let flow = Flow::of_frame(&frame, field_protocol);
+            assert_eq!(Flow::read(&frame, field_protocol, |flow, _| *flow), flow);
+            if let Some(digest) = hasher.usual_digest(&frame, field_protocol) {
+                assert_eq!(digest, hasher.digest(&flow));
+                taken += 1;
+            }
+        }
+        assert!(taken > 4000, "{taken}");
     }
 
     #[test]

@@ -34,7 +34,12 @@ pub(crate) enum Ecn {
 impl Ecn {
     #[inline]
     pub fn of(traffic_class: u8) -> Self {
-        [Self::NotEct, Self::Ect1, Self::Ect0, Self::Ce][usize::from(traffic_class & 3)]
+        match traffic_class & 3 {
+            0 => Self::NotEct,
+            1 => Self::Ect1,
+            2 => Self::Ect0,
+            _ => Self::Ce,
+        }
     }
 }
 
