@@ -19,6 +19,11 @@ impl<K: Ord + Copy> IndexedHeap<K> {
         self.entries.len()
     }
 
+    /// In no particular order.
+    pub fn indices(&self) -> impl Iterator<Item = usize> {
+        self.entries.iter().map(|&(_, index)| index as usize)
+    }
+
     /// The smallest key and its index.
     #[inline]
     pub fn peek(&self) -> Option<(K, usize)> {

@@ -24,7 +24,7 @@ pub(crate) use key::Key;
 pub(crate) use receiver::Receiver;
 pub(crate) use sender::Sender;
 pub(crate) use settings::{Settings, Sharing, Weighting};
-pub(crate) use tunnel::{Datagram, Tunnel};
+pub(crate) use tunnel::{Datagram, Tunnel, Wrapping};
 
 /// A full-size frame, the unit of windows and floors.
 const FULL_FRAME: u64 = 1514;

@@ -78,17 +78,22 @@ impl Receiver {
     }
 
     /// Notes a probe, or the header of a data message. Returns whether it is the newest.
-    #[inline]
+    #[inline(always)]
     pub fn on_header(&mut self, header: Data, now: Instant) -> Result<bool, DropReason> {
         let id = header.preamble.session.get();
         if id == self.offered {
-            self.stats.lost = self.stats().lost;
-            (self.session, self.offered) = (Some(Session::new(header, now)), self.rng.u32(..));
+            self.begin_session(header, now);
         }
         let session = self.session.as_mut().filter(|session| session.id() == id);
         let is_newest = session.ok_or(DropReason::StaleLoopMessage)?.accept(header, now)?;
         self.has_news = true;
         Ok(is_newest)
+    }
+
+    #[cold]
+    fn begin_session(&mut self, first: Data, now: Instant) {
+        self.stats.lost = self.stats().lost;
+        (self.session, self.offered) = (Some(Session::new(first, now)), self.rng.u32(..));
     }
 
     /// Counts the inner frame of a data message, which leaves by `exit` if it is forwarded.

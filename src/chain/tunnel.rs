@@ -12,7 +12,7 @@ use crate::{
         ethernet,
         ip::{self, Ecn, Envelope, Packet, Part},
         ipv4, ipv6,
-        lgcc::{Data, Message, Preamble, TAG_LEN, TAGGED},
+        lgcc::{DATA, Data, Message, Preamble, TAG_LEN, TAGGED, VERSION},
         udp,
     },
 };
@@ -115,29 +115,47 @@ impl Tunnel {
     }
 
     /// The message in the UDP packet `packet`, if it is sound and, with a key, authentic.
-    #[inline(always)]
     pub fn open(&self, packet: &Packet) -> Result<Datagram, DropReason> {
-        let (udp, payload) = udp::Header::split(packet.payload).ok_or(DropReason::Malformed)?;
+        let payload = packet.payload.get(udp::Header::LEN..).unwrap_or_default();
         let (message, rest) = Message::parse(payload).ok_or(DropReason::Malformed)?;
-        let is_sound = match udp.checksum {
-            [0, 0] => matches!(message, Message::Data(_)),
-            _ => packet.transport_sum().is_valid(),
-        };
+        self.verify(packet, payload.len() - rest.len(), matches!(message, Message::Data(_)))?;
+        Ok(Datagram { message, source: Datagram::source(packet) })
+    }
+
+    /// A shortcut to the same, if `packet` claims to be a data message.
+    #[inline(always)]
+    pub fn open_data<'a>(
+        &self,
+        packet: &Packet<'a>,
+    ) -> Option<Result<(&'a Data, Wrapping), DropReason>> {
+        let (header, _) = Data::split(packet.payload.get(udp::Header::LEN..)?)?;
+        (header.preamble.version == VERSION && header.preamble.kind & !TAGGED == DATA)
+            .then_some(())?;
+        Some(self.verify(packet, Data::LEN, true).map(|wrapping| (header, wrapping)))
+    }
+
+    /// Checks the lengths, the checksum and the tag of a message with a header of `header_len`.
+    #[inline(always)]
+    fn verify(
+        &self,
+        packet: &Packet,
+        header_len: usize,
+        is_data: bool,
+    ) -> Result<Wrapping, DropReason> {
+        let (udp, payload) = udp::Header::split(packet.payload).ok_or(DropReason::Malformed)?;
+        let (header, rest) = payload.split_at_checked(header_len).ok_or(DropReason::Malformed)?;
+        let is_sound =
+            if udp.checksum == [0, 0] { is_data } else { packet.transport_sum().is_valid() };
         if !is_sound || packet.part != Part::Whole || usize::from(udp.len) != packet.payload.len() {
             return Err(DropReason::Malformed);
         }
-        let header = &payload[..payload.len() - rest.len()];
         let inner = match (&self.key, header[1] & TAGGED != 0, rest.split_first_chunk()) {
             (None, false, _) => rest,
             (Some(key), true, Some((tag, inner))) if key.verifies(header, inner, tag) => inner,
             _ => return Err(DropReason::Unauthenticated),
         };
-        Ok(Datagram {
-            message,
-            source: SocketAddr::new(packet.envelope.source, udp.source_port.get()),
-            is_marked: Ecn::of(packet.envelope.traffic_class) == Ecn::Ce,
-            overhead: packet.total_len() - inner.len(),
-        })
+        let is_marked = Ecn::of(packet.envelope.traffic_class) == Ecn::Ce;
+        Ok(Wrapping { is_marked, len: packet.total_len() - inner.len() })
     }
 }
 
@@ -191,23 +209,37 @@ impl Wrapper<'_> {
 pub(crate) struct Datagram {
     pub message: Message,
     pub source: SocketAddr,
+}
+
+/// What is around a data message's inner packet.
+#[derive(Clone, Copy)]
+pub(crate) struct Wrapping {
     pub is_marked: bool,
-    /// The bytes between the Ethernet header and a data message's inner packet.
-    overhead: usize,
+    /// The bytes between the Ethernet header and the inner packet.
+    len: usize,
 }
 
 impl Datagram {
+    /// Where the UDP packet `packet` is from.
+    #[inline(always)]
+    pub fn source(packet: &Packet) -> SocketAddr {
+        let port = udp::Header::split(packet.payload).map_or(0, |(udp, _)| udp.source_port.get());
+        SocketAddr::new(packet.envelope.source, port)
+    }
+
     /// The loop that the UDP packet `packet` names, before anything else in it is checked.
     #[inline]
     pub fn loop_id(packet: &Packet) -> Option<u16> {
         Some(Preamble::split(packet.payload.get(udp::Header::LEN..)?)?.0.loop_id.get())
     }
+}
 
+impl Wrapping {
     /// Turns the data message in `buffer` into a frame for `to` with its inner packet. The outer CE mark
     /// is this loop's price alone, so it is not copied inward.
     #[inline]
-    pub fn unwrap(&self, buffer: &mut impl Buffer, to: ethernet::Mac) {
-        buffer.strip(self.overhead);
+    pub fn remove(self, buffer: &mut impl Buffer, to: ethernet::Mac) {
+        buffer.strip(self.len);
         if let Some((link, packet)) = ethernet::Header::split_mut(buffer.frame_mut()) {
             (link.destination, link.ethertype) = (to, ip::ethertype(packet).into());
         }

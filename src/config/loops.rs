@@ -244,6 +244,10 @@ fn port_towards(peer: IpAddr, ports: &[Port], routes: &[Route]) -> Result<u16, &
         return Err("is a reserved address or one of this router's own");
     }
     let routed = routes.iter().map(|route| match (route.target.gateways(), &route.target) {
+        ([first, others @ ..], _) if others.iter().any(|other| other.port != first.port) => (
+            route.prefix,
+            Err("has gateways on several ports, and a loop is paced for one; add a route to it"),
+        ),
         ([gateway, ..], _) => (route.prefix, Ok(gateway.port)),
         (_, Target::One(NextHop::Loop(_))) => {
             (route.prefix, Err("is itself routed into a loop; add a route to it with `via`"))

@@ -3,44 +3,22 @@
 use super::{
     Origin, Pipeline, QueueBy,
     class::{Class, Queued},
+    label::Label,
 };
 use crate::{
     io::{BURST, Buffer, Burst},
-    queue::FlowQueues,
+    queue::{Crowd, FlowQueues},
     stats::DropReason,
-    steer::Glimpse,
     units::Instant,
-    wire::{
-        flow::{Digest, Flow},
-        ip::Ecn,
-    },
+    wire::flow::Flow,
 };
 
 /// What a packet's headers decide.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Ticket {
+    /// Chooses its queue.
     hash: u64,
-    len: u16,
-    class: u8,
-    ecn: Ecn,
-    glimpse: Glimpse,
-}
-
-impl Ticket {
-    const BLANK: Self =
-        Self { hash: 0, len: 0, class: 0, ecn: Ecn::NotEct, glimpse: Glimpse::BLANK };
-
-    #[inline(always)]
-    fn new(frame: &[u8], digest: Digest, class: u8) -> Self {
-        let (len, ecn) =
-            (u16::try_from(frame.len()).unwrap_or(u16::MAX), Ecn::of(digest.traffic_class));
-        Self { hash: digest.hash, len, class, ecn, glimpse: Glimpse::new(digest) }
-    }
-    #[inline(always)]
-    fn for_packet<B>(self, buffer: B, origin: Origin, since: Instant) -> Queued<B> {
-        let Self { len, class, ecn, glimpse, .. } = self;
-        Queued { buffer, since, origin, len, class, ecn, glimpse }
-    }
+    label: Label,
 }
 
 impl<B: Buffer> Pipeline<B> {
@@ -54,79 +32,26 @@ impl<B: Buffer> Pipeline<B> {
         now: Instant,
         mut observe: impl FnMut(u64),
     ) {
-        // Each step runs over the whole burst, and fetches what the next one needs.
-        let mut tickets = [Ticket::BLANK; BURST];
-        for (frame, ticket) in frames.iter().zip(&mut tickets) {
-            let flow_hash;
-            (*ticket, flow_hash) = self
-                .usual_ticket(frame.frame())
-                .unwrap_or_else(|| self.ticket(frame.frame(), origin));
-            observe(flow_hash);
-        }
-        self.admit_all(&tickets[..frames.len()], frames, origin, now);
-    }
-
-    #[inline(never)]
-    fn admit_all(
-        &mut self,
-        tickets: &[Ticket],
-        frames: &mut Burst<B>,
-        origin: Origin,
-        now: Instant,
-    ) {
-        let mut frames = frames.drain(..);
-        for mut tickets in tickets.chunk_by(|a, b| a.class == b.class) {
-            let (number, lane) = (tickets[0].class, self.join_lane(tickets[0].class, origin));
-            let Class { queues, limit, .. } = &mut self.classes[usize::from(number)];
-            let (room, before) = (limit.saturating_sub(queues.packets()), queues.bytes());
-            let known = push_known(
-                queues,
-                lane,
-                &tickets[..room.min(tickets.len())],
-                &mut frames,
-                origin,
-                now,
-            );
-            self.tally.add(origin, (queues.bytes() - before) as u32);
-            tickets = &tickets[known..];
-            for (ticket, buffer) in tickets.iter().zip(&mut frames) {
-                self.admit(ticket.for_packet(buffer, origin, now), lane, ticket.hash);
+        let mut tickets = [Ticket::default(); BURST];
+        for (frame, ticket) in frames.iter().map(Buffer::frame).zip(&mut tickets) {
+            if let Some(digest) = self.hasher.usual_digest(frame, self.field_protocol)
+                && let Some(class) = self.classifier.by_digest(digest)
+            {
+                *ticket = Ticket {
+                    hash: digest.hash,
+                    label: Label::new(frame.len(), digest, class, origin),
+                };
+                observe(digest.hash);
+            } else {
+                *ticket = self.ticket(frame, origin, &mut observe);
             }
-            self.update_lane(number, lane);
         }
+        self.admit_all(&tickets[..frames.len()], frames, now);
     }
 
-    /// Queues a packet whose flow may be new, or whose class may be full.
-    #[inline]
-    fn admit(&mut self, queued: Queued<B>, lane: usize, hash: u64) {
-        let (number, class) = (queued.class, &self.classes[usize::from(queued.class)]);
-        let is_full = class.queues.packets() >= class.limit;
-        if is_full && class.queue_by == QueueBy::None && !class.per_receiver {
-            return self.count_overflow(number, queued.len);
-        }
-        self.place(queued, lane, hash);
-        if is_full {
-            self.make_room(number);
-        }
-    }
-
-    /// Queues a packet that has waited in another pipeline, even beyond its class's limit.
-    pub(super) fn adopt(&mut self, Queued { buffer, origin, since, .. }: Queued<B>) {
-        let (ticket, _) = self.ticket(buffer.frame(), origin);
-        let lane = self.join_lane(ticket.class, origin);
-        self.place(ticket.for_packet(buffer, origin, since), lane, ticket.hash);
-        self.update_lane(ticket.class, lane);
-    }
-
-    #[inline(always)]
-    fn usual_ticket(&self, frame: &[u8]) -> Option<(Ticket, u64)> {
-        let digest = self.hasher.usual_digest(frame, self.field_protocol)?;
-        Some((Ticket::new(frame, digest, self.classifier.by_digest(digest)?), digest.hash))
-    }
-
-    /// The ticket of any frame, and its flow's hash.
-    #[inline(never)]
-    fn ticket(&self, frame: &[u8], origin: Origin) -> (Ticket, u64) {
+    /// The ticket of any frame.
+    #[cold]
+    fn ticket(&self, frame: &[u8], origin: Origin, observe: &mut dyn FnMut(u64)) -> Ticket {
         let flow = Flow::of_frame(frame, self.field_protocol);
         let (digest, class) = (self.hasher.digest(&flow), self.classifier.search(&flow, origin));
         let hash = match self.classes[usize::from(class)].queue_by {
@@ -134,13 +59,55 @@ impl<B: Buffer> Pipeline<B> {
             QueueBy::Source => self.hasher.address(flow.source, 0),
             QueueBy::Destination => self.hasher.address(flow.destination, 0),
         };
-        (Ticket { hash, ..Ticket::new(frame, digest, class) }, digest.hash)
+        observe(digest.hash);
+        Ticket { hash, label: Label::new(frame.len(), digest, class, origin) }
     }
 
-    /// The lane of `class` for packets from `origin`, whose weight it brings up to date.
+    #[inline(never)]
+    fn admit_all(&mut self, tickets: &[Ticket], frames: &mut Burst<B>, now: Instant) {
+        let mut frames = frames.drain(..);
+        for tickets in tickets.chunk_by(|a, b| a.label.class() == b.label.class()) {
+            let label = tickets[0].label;
+            let lane = self.join_lane(label);
+            let Class { queues, limit, .. } = &mut self.classes[label.class()];
+            let (room, before) = (limit.saturating_sub(queues.packets()), queues.bytes());
+            let known =
+                push_known(queues, lane, &tickets[..room.min(tickets.len())], &mut frames, now);
+            self.tally.add(label.origin(), (queues.bytes() - before) as u32);
+            for (&Ticket { hash, label }, buffer) in tickets[known..].iter().zip(&mut frames) {
+                self.admit(Queued { buffer, since: now, label }, lane, hash);
+            }
+            self.update_lane(label.class(), lane);
+        }
+    }
+
+    /// Queues a packet whose flow may be new, or whose class may be full.
+    #[inline]
+    fn admit(&mut self, queued: Queued<B>, lane: usize, hash: u64) {
+        let (label, class) = (queued.label, &self.classes[queued.label.class()]);
+        let is_full = class.queues.packets() >= class.limit;
+        if is_full && class.queue_by == QueueBy::None && !class.per_receiver {
+            return self.count_overflow(label);
+        }
+        self.place(queued, lane, hash, Crowd::Limited);
+        if is_full {
+            self.make_room(label.class());
+        }
+    }
+
+    /// Queues a packet that has waited in another pipeline, even beyond its class's limits.
+    pub(super) fn adopt(&mut self, queued: Queued<B>) {
+        let Ticket { hash, label } =
+            self.ticket(queued.buffer.frame(), queued.label.origin(), &mut |_| ());
+        let lane = self.join_lane(label);
+        self.place(Queued { label, ..queued }, lane, hash, Crowd::Welcome);
+        self.update_lane(label.class(), lane);
+    }
+
+    /// The lane of a packet within its class, whose weight it brings up to date.
     #[inline(always)]
-    fn join_lane(&mut self, class: u8, origin: Origin) -> usize {
-        let class = &self.classes[usize::from(class)];
+    fn join_lane(&mut self, label: Label) -> usize {
+        let (class, origin) = (&self.classes[label.class()], label.origin());
         let Some(weight) = self.tally.weight(origin).filter(|_| class.per_receiver) else {
             return 0;
         };
@@ -150,8 +117,8 @@ impl<B: Buffer> Pipeline<B> {
 
     /// Tells the scheduler whether the lane has packets.
     #[inline]
-    fn update_lane(&mut self, class: u8, lane: usize) {
-        let Class { queues, first_lane, .. } = &self.classes[usize::from(class)];
+    fn update_lane(&mut self, class: usize, lane: usize) {
+        let Class { queues, first_lane, .. } = &self.classes[class];
         match queues.is_lane_empty(lane) {
             true => self.scheduler.deactivate(first_lane + lane),
             false => self.scheduler.activate(first_lane + lane),
@@ -159,34 +126,36 @@ impl<B: Buffer> Pipeline<B> {
     }
 
     #[inline]
-    fn place(&mut self, queued: Queued<B>, lane: usize, hash: u64) {
-        let (class, now) = (&mut self.classes[usize::from(queued.class)], queued.since);
+    fn place(&mut self, queued: Queued<B>, lane: usize, hash: u64, crowd: Crowd) {
+        let (class, now) = (&mut self.classes[queued.label.class()], queued.since);
         let own =
             class.queues.find(lane, hash).filter(|&index| class.queues.is_of_lane(index, lane));
-        let index = own.unwrap_or_else(|| {
-            let flow = Flow::of_frame(queued.buffer.frame(), self.field_protocol);
-            class.open_queue(lane, hash, flow, now)
+        let index = own.or_else(|| {
+            let index = class.queues.assign(lane, hash, crowd, now)?;
+            class.hand_over(index, Flow::of_frame(queued.buffer.frame(), self.field_protocol));
+            Some(index)
         });
-        self.tally.add(queued.origin, queued.len.into());
-        class.queues.push(index, queued, now);
+        self.tally.add(queued.label.origin(), queued.label.len());
+        class.queues.push_all(lane, [(index.unwrap_or(lane), queued)], now);
     }
 
     /// Among several queues, the one that filled the class pays (RFC 8290, section 4.1).
     #[inline(never)]
-    fn make_room(&mut self, class: u8) {
-        let queues = &mut self.classes[usize::from(class)].queues;
-        let Some((victim, queue)) = queues.pop_longest() else { return };
+    fn make_room(&mut self, class: usize) {
+        let Some((Queued { label, .. }, queue)) = self.classes[class].queues.pop_longest() else {
+            return;
+        };
         queue.dropped = queue.dropped.wrapping_add(1);
         let lane = queue.lane.into();
         self.update_lane(class, lane);
-        self.tally.subtract(victim.origin, victim.len.into());
-        self.count_overflow(class, victim.len);
+        self.tally.subtract(label.origin(), label.len());
+        self.count_overflow(label);
     }
 
-    fn count_overflow(&mut self, class: u8, len: u16) {
-        let class = &mut self.classes[usize::from(class)];
+    fn count_overflow(&mut self, label: Label) {
+        let class = &mut self.classes[label.class()];
         class.stats.dropped += 1;
-        class.dropped_bytes += u64::from(len);
+        class.dropped_bytes += u64::from(label.len());
         self.drops.count(DropReason::QueueFull);
     }
 }
@@ -198,18 +167,19 @@ fn push_known<B>(
     lane: usize,
     tickets: &[Ticket],
     frames: &mut impl Iterator<Item = B>,
-    origin: Origin,
     now: Instant,
 ) -> usize {
+    // All queues are found first, so that their cache misses overlap.
     let mut indices = [usize::MAX; BURST];
     for (ticket, index) in tickets.iter().zip(&mut indices) {
         *index = queues.find(lane, ticket.hash).unwrap_or(usize::MAX);
     }
-    for (count, (ticket, index)) in tickets.iter().zip(indices).enumerate() {
-        match queues.is_of_lane(index, lane).then(|| frames.next()).flatten() {
-            Some(buffer) => queues.push(index, ticket.for_packet(buffer, origin, now), now),
-            None => return count,
-        }
-    }
-    tickets.len()
+    let known = indices.iter().take_while(|&&index| queues.is_of_lane(index, lane)).count();
+    let packets = tickets[..known].iter().zip(frames).map(|(ticket, buffer)| Queued {
+        buffer,
+        since: now,
+        label: ticket.label,
+    });
+    queues.push_all(lane, indices.iter().copied().zip(packets), now);
+    known
 }

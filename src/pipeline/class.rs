@@ -1,38 +1,39 @@
 //! One class of a pipeline: its queues, and its counters.
 
-use super::{ClassSpec, Origin, QueueBy, Spec};
+use super::{ClassSpec, QueueBy, Spec, label::Label};
 use crate::{
     io::Buffer,
     mark::{self, FlowState},
     queue::{FLOW_TIMEOUT, FlowQueues, Weighed},
     stats::{ClassStats, FlowStats},
-    steer::{Glimpse, Sighting},
+    steer::Sighting,
     units::Instant,
-    wire::{flow::Flow, ip::Ecn},
+    wire::flow::Flow,
 };
 
-/// A packet that waits, with what is needed to schedule and mark it without reading it.
+/// A packet that waits.
 pub(super) struct Queued<B> {
     pub buffer: B,
     pub since: Instant,
-    pub origin: Origin,
-    pub len: u16,
-    pub class: u8,
-    pub ecn: Ecn,
-    pub glimpse: Glimpse,
+    pub label: Label,
 }
 
 impl<B: Buffer> Queued<B> {
     #[inline(always)]
     pub fn sighting(&self) -> Sighting<'_, B> {
-        Sighting { buffer: &self.buffer, len: self.len, arrived: self.since, glimpse: self.glimpse }
+        Sighting {
+            buffer: &self.buffer,
+            len: self.label.len(),
+            arrived: self.since,
+            glimpse: self.label.glimpse(),
+        }
     }
 }
 
 impl<B> Weighed for Queued<B> {
     #[inline(always)]
     fn bytes(&self) -> u32 {
-        self.len.into()
+        self.label.len()
     }
 }
 
@@ -88,14 +89,11 @@ impl<B: Buffer> Class<B> {
         }
     }
 
-    /// The queue for a flow that has none yet.
-    #[inline(never)]
-    pub fn open_queue(&mut self, lane: usize, hash: u64, flow: Flow, now: Instant) -> usize {
-        let Some(index) = self.queues.assign(lane, hash, now) else { return lane };
+    /// Notes that `flow` has been assigned the queue with this `index`.
+    pub fn hand_over(&mut self, index: usize, flow: Flow) {
         self.flow_states.resize(self.queues.queues().len(), FlowState::default());
         self.owners.resize(self.flow_states.len(), None);
         (self.flow_states[index], self.owners[index]) = (FlowState::default(), Some(flow));
-        index
     }
 
     pub fn stats(&self) -> ClassStats {

@@ -55,7 +55,7 @@ impl<B: Buffer> Pipeline<B> {
             // Marks fall at random, so a branch for each packet would often be mispredicted.
             while let Some(pick) = picks.get_mut(fates.marked.trailing_zeros() as usize) {
                 ip::set_ecn(ethernet::payload_mut(pick.packet.buffer.frame_mut()), Ecn::Ce);
-                let class = &mut self.classes[usize::from(pick.packet.class)];
+                let class = &mut self.classes[pick.packet.label.class()];
                 let queue = class.queues.queue_mut(pick.queue as usize);
                 queue.marked = queue.marked.wrapping_add(1);
                 class.stats.ce_marked += 1;
@@ -99,7 +99,7 @@ impl<B: Buffer> Pipeline<B> {
             let until = if self.scheduler.has_rivals() { picks.len() + 1 } else { room };
             let (lane, before) = (scheduled - *first_lane, queues.bytes());
             pick_from(queues, lane, picks, until, budget, now);
-            let last_bytes = picks.last().map_or(0, |pick| pick.packet.len.into());
+            let last_bytes = picks.last().map_or(0, |pick| pick.packet.label.len());
             self.scheduler.charge(
                 scheduled,
                 (before - queues.bytes()) as u32,
@@ -109,17 +109,17 @@ impl<B: Buffer> Pipeline<B> {
         }
         // In a loop this short, the misses in the cache and in the TLB overlap.
         picks.iter().for_each(|pick| pick.packet.buffer.prefetch());
-        picks
-            .iter()
-            .for_each(|Pick { packet, .. }| self.tally.subtract(packet.origin, packet.len.into()));
+        picks.iter().for_each(|Pick { packet, .. }| {
+            self.tally.subtract(packet.label.origin(), packet.label.len())
+        });
     }
 
     /// Shows each run of one class's packets to its marker.
     #[inline]
     fn judge(&mut self, picks: &mut [Pick<B>], fates: &mut Fates, now: Instant) {
         let mut first = 0;
-        for picks in picks.chunk_by_mut(|a, b| a.packet.class == b.packet.class) {
-            let class = &mut self.classes[usize::from(picks[0].packet.class)];
+        for picks in picks.chunk_by_mut(|a, b| a.packet.label.class() == b.packet.label.class()) {
+            let class = &mut self.classes[picks[0].packet.label.class()];
             let (marker, sent, count) = (class.marker, class.stats.bytes, picks.len());
             let load = Load {
                 capacity: self.capacity,
@@ -143,7 +143,7 @@ impl<B: Buffer> Pipeline<B> {
     /// Drops a packet that was charged.
     #[cold]
     fn refund(&mut self, Pick { packet, queue, .. }: Pick<B>, budget: &mut Budget) {
-        let (class, len) = (&mut self.classes[usize::from(packet.class)], packet.len.into());
+        let (class, len) = (&mut self.classes[packet.label.class()], packet.label.len());
         let queue = class.queues.queue_mut(queue as usize);
         queue.deficit += len as i32;
         queue.sent_packets -= 1;
@@ -170,9 +170,9 @@ fn pick_from<B>(
         lane,
         #[inline(always)]
         |packet, index, queue, class_backlog| {
-            budget.charge(packet.len.into());
+            budget.charge(packet.label.len());
             queue.sent_packets += 1;
-            queue.sent_bytes += u64::from(packet.len);
+            queue.sent_bytes += u64::from(packet.label.len());
             queue.sojourn = now - packet.since;
             picks.push(Pick {
                 packet,
@@ -208,7 +208,7 @@ impl<B: Buffer> WithMarker for Hearing<'_, B> {
         let (mut fates, mut sent) = (*self.fates, picks.len() as u64);
         for (place, pick) in (first..).zip(picks) {
             let (packet, index) = (&mut pick.packet, pick.queue as usize);
-            let (len, sojourn) = (u64::from(packet.len), now - packet.since);
+            let (len, sojourn) = (u64::from(packet.label.len()), now - packet.since);
             load.arrived = load.sent + class.dropped_bytes + pick.class_backlog + len;
             // What a steered flow has queued is on its way down, and a drop would only slow its recovery.
             let verdict = match fates.steered >> place & 1 {
@@ -219,7 +219,7 @@ impl<B: Buffer> WithMarker for Hearing<'_, B> {
                     flow_backlog: pick.flow_backlog,
                     flow: &mut class.flow_states[index],
                     rng,
-                    ecn: packet.ecn,
+                    ecn: packet.label.ecn(),
                     frame: packet.buffer.frame_mut(),
                     field_protocol,
                     is_coupled: class.is_coupled,
@@ -228,7 +228,7 @@ impl<B: Buffer> WithMarker for Hearing<'_, B> {
                 _ => Verdict::Pass,
             };
             let is_marked = verdict == Verdict::Mark;
-            if verdict == Verdict::Drop || (packet.ecn == Ecn::NotEct) & is_marked {
+            if verdict == Verdict::Drop || (packet.label.ecn() == Ecn::NotEct) & is_marked {
                 fates.dropped |= 1 << place;
                 sent -= 1;
                 class.stats.dropped += 1;

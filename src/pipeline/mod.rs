@@ -8,6 +8,7 @@ mod arrival;
 mod class;
 mod classifier;
 mod departure;
+mod label;
 mod origin;
 mod spec;
 mod succession;
@@ -100,7 +101,7 @@ impl<B: Buffer> Pipeline<B> {
         self.tally.is_suspended = false;
         let count = if is_stopped { Tally::subtract } else { Tally::add };
         for queued in self.classes.iter().flat_map(|class| class.queues.items()) {
-            count(&self.tally, queued.origin, queued.len.into());
+            count(&self.tally, queued.label.origin(), queued.label.len());
         }
         self.tally.is_suspended = is_stopped;
     }

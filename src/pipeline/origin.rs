@@ -7,7 +7,7 @@ use std::sync::{
 
 /// The loop that delivered a packet to this router, if any did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Origin(u16);
+pub(crate) struct Origin(pub(super) u16);
 
 impl Origin {
     pub const NO_LOOP: Self = Self(0);

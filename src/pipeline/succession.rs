@@ -35,14 +35,14 @@ impl<B: Buffer> Pipeline<B> {
 
     /// Hands out every packet, unmarked.
     pub fn drain(&mut self, mut take: impl FnMut(B, Origin)) {
-        self.drain_queued(|queued| take(queued.buffer, queued.origin));
+        self.drain_queued(|queued| take(queued.buffer, queued.label.origin()));
     }
 
     fn drain_queued(&mut self, mut take: impl FnMut(Queued<B>)) {
         while let Some(scheduled) = self.scheduler.next() {
             let class = &mut self.classes[usize::from(self.class_of_lane[scheduled])];
             class.queues.serve(scheduled - class.first_lane, |queued, _, _, _| {
-                self.tally.subtract(queued.origin, queued.len.into());
+                self.tally.subtract(queued.label.origin(), queued.label.len());
                 take(queued);
                 true
             });

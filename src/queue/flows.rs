@@ -7,8 +7,6 @@
 //! In the RFC every unknown flow goes first, so a flood of them starves all others. Here their
 //! first turns come out of one allowance, and they cannot take the queue of a flow in use.
 
-use std::hint::select_unpredictable;
-
 use prefetch_index::prefetch_index;
 
 use super::{
@@ -25,6 +23,13 @@ pub(crate) const FLOW_TIMEOUT: Duration = Duration::from_secs(2);
 /// Something that waits in a queue.
 pub(crate) trait Weighed {
     fn bytes(&self) -> u32;
+}
+
+/// Whether there is a limit to the new flows that wait for their first turn.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Crowd {
+    Limited,
+    Welcome,
 }
 
 /// The queues among which a flow's is, in one cache line.
@@ -131,10 +136,12 @@ impl<T: Weighed> FlowQueues<T> {
 
     /// Gives a queue to a flow that has none. Without one, it must share the lane's.
     #[inline(never)]
-    pub fn assign(&mut self, lane: usize, hash: u64, now: Instant) -> Option<usize> {
+    pub fn assign(&mut self, lane: usize, hash: u64, crowd: Crowd, now: Instant) -> Option<usize> {
         let (set, tag) = (self.set_of(hash), tag(lane, hash));
         let set = &mut self.sets[set];
-        if self.rounds[lane].strangers >= self.stranger_limit || set.tags.contains(&tag) {
+        let is_crowded =
+            crowd == Crowd::Limited && self.rounds[lane].strangers >= self.stranger_limit;
+        if is_crowded || set.tags.contains(&tag) {
             return None;
         }
         let way = match set.queues.iter().position(|&index| index == 0) {
@@ -151,23 +158,32 @@ impl<T: Weighed> FlowQueues<T> {
         Some(index)
     }
 
-    /// Appends `item` to the queue with this `index`.
+    /// Appends each of `items` to the queue with its index, which must be of `lane`.
     #[inline(always)]
-    pub fn push(&mut self, index: usize, item: T, now: Instant) {
-        let bytes = item.bytes();
-        let queue = &mut self.queues[index];
-        let round = &mut self.rounds[usize::from(queue.lane)];
-        self.store.push(&mut queue.packets, item);
-        (queue.bytes, queue.last_used) = (queue.bytes + bytes, now);
-        queue.has_returned = queue.place != Place::Stranger;
-        round.packets += 1;
-        self.bytes += u64::from(bytes);
-        self.packets += 1;
-        self.longest =
-            select_unpredictable(queue.bytes > self.longest.1, (index, queue.bytes), self.longest);
-        if queue.place == Place::Idle {
-            round.wake(&mut self.queues, index);
+    pub fn push_all(
+        &mut self,
+        lane: usize,
+        items: impl IntoIterator<Item = (usize, T)>,
+        now: Instant,
+    ) {
+        let (queues, round) = (&mut self.queues[..], &mut self.rounds[lane]);
+        let (mut count, mut bytes) = (0, 0);
+        for (index, item) in items {
+            let queue = &mut queues[index];
+            (count, bytes) = (count + 1, bytes + item.bytes());
+            (queue.bytes, queue.last_used) = (queue.bytes + item.bytes(), now);
+            self.store.push(&mut queue.packets, item);
+            queue.has_returned = queue.place != Place::Stranger;
+            if queue.bytes > self.longest.1 {
+                self.longest = (index, queue.bytes);
+            }
+            if queue.place == Place::Idle {
+                round.wake(queues, index);
+            }
         }
+        round.packets += count;
+        self.packets += count as usize;
+        self.bytes += u64::from(bytes);
     }
 
     /// Takes items of `lane` in their turn, until `take` returns false. That gets each with the

@@ -11,7 +11,7 @@ mod trace;
 mod virtual_queue;
 
 pub(crate) use emulator::{Emulation, Emulator};
-pub(crate) use flows::{FLOW_TIMEOUT, FlowQueues, Weighed};
+pub(crate) use flows::{Crowd, FLOW_TIMEOUT, FlowQueues, Weighed};
 pub(crate) use pacer::{Budget, Pacer};
 pub(crate) use scheduler::Scheduler;
 pub(crate) use shaper::{Capacity, Shaper};

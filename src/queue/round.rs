@@ -122,11 +122,12 @@ impl Round {
     #[inline(always)]
     pub fn turn(&mut self, queues: &mut [Queue]) -> Option<usize> {
         loop {
-            let place = match self.lists.map(|list| list.head != NONE) {
-                [true, ..] if self.allowance > 0 => Place::Stranger,
-                [_, true, _] => Place::Sparse,
-                [_, _, true] => Place::Busy,
-                _ => Place::Stranger,
+            let waits = |place: Place| self.lists[place as usize].head != NONE;
+            let place = match () {
+                () if waits(Place::Stranger) && self.allowance > 0 => Place::Stranger,
+                () if waits(Place::Sparse) => Place::Sparse,
+                () if waits(Place::Busy) => Place::Busy,
+                () => Place::Stranger,
             };
             let list = &mut self.lists[place as usize];
             let index = list.head as usize;

@@ -46,20 +46,26 @@ impl<T> Store<T> {
 
     #[inline(always)]
     pub fn push(&mut self, list: &mut Fifo, item: T) {
-        let node = Node { item: Some(item), next: NONE };
-        let index = match self.nodes.get_mut(self.free as usize) {
-            Some(free) => std::mem::replace(&mut self.free, std::mem::replace(free, node).next),
-            None => {
-                self.nodes.push(node);
-                self.nodes.len() as u32 - 1
-            }
-        };
+        if self.free == NONE {
+            self.extend();
+        }
+        let index = self.free;
+        let node = &mut self.nodes[index as usize];
+        self.free = std::mem::replace(&mut node.next, NONE);
+        // A free node holds nothing, so there is nothing to look at or to drop.
+        std::mem::forget(node.item.replace(item));
         if list.is_empty() {
             list.head = index;
         } else {
             self.nodes[list.tail as usize].next = index;
         }
         list.tail = index;
+    }
+
+    #[cold]
+    fn extend(&mut self) {
+        self.free = self.nodes.len() as u32;
+        self.nodes.push(Node { item: None, next: NONE });
     }
 
     /// Hints that the first item of `list` will be taken soon.

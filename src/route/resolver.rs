@@ -96,12 +96,11 @@ impl<T> Resolver<T> {
 
     /// Asks everyone for the known neighbours on `port`, whose link has been down.
     pub fn doubt(&mut self, table: &Neighbors, port: u16, now: Instant) {
-        for (slot, entry) in self.entries.iter_mut().enumerate() {
-            if self.timers.key(slot).is_some()
-                && table.mac(slot).is_some()
+        for slot in self.timers.indices().collect::<Vec<_>>() {
+            if table.mac(slot).is_some()
                 && table.neighbor(slot).is_some_and(|neighbor| neighbor.port == port)
             {
-                entry.probes = DIRECT_PROBES;
+                self.entries[slot].probes = DIRECT_PROBES;
                 self.timers.set(slot, now);
             }
         }

@@ -15,9 +15,12 @@ use super::{
     hop::{RESERVED, is_reserved},
     trie::{self, Trie},
 };
-use crate::wire::{
-    ethernet::Mac,
-    flow::{Flow, Hasher},
+use crate::{
+    io::BURST,
+    wire::{
+        ethernet::Mac,
+        flow::{Flow, Hasher},
+    },
 };
 
 /// Stands for a [`NextHop`], or for a group of them, in the results of a bulk lookup.
@@ -103,7 +106,7 @@ impl RoutingTable {
         Self { interfaces, neighbors, v4, v6, hops, groups, gateways, own_endings, hasher }
     }
 
-    #[inline]
+    #[inline(always)]
     fn id(&self, destination: IpAddr) -> HopId {
         match destination {
             IpAddr::V4(address) => self.v4.lookup(address.octets()),
@@ -118,18 +121,18 @@ impl RoutingTable {
     }
 
     /// The way of the packet in `frame`, which is for `destination`.
-    #[inline]
+    #[inline(always)]
     pub fn route(&self, destination: IpAddr, frame: &[u8]) -> NextHop {
         self.hop(self.choose(self.id(destination), || self.flow_hash(frame)))
     }
 
     #[inline]
-    pub fn lookup_bulk_v4(&self, destinations: &[[u8; 4]], ids: &mut [HopId]) {
+    pub fn lookup_bulk_v4(&self, destinations: &[[u8; 4]], ids: &mut [HopId; BURST]) {
         self.v4.lookup_bulk(destinations, ids);
     }
 
     #[inline]
-    pub fn lookup_bulk_v6(&self, destinations: &[[u8; 16]], ids: &mut [HopId]) {
+    pub fn lookup_bulk_v6(&self, destinations: &[[u8; 16]], ids: &mut [HopId; BURST]) {
         self.v6.lookup_bulk(destinations, ids);
     }
 
@@ -139,7 +142,7 @@ impl RoutingTable {
         !self.groups.is_empty()
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn flow_hash(&self, frame: &[u8]) -> u64 {
         Flow::read(frame, None, |flow, _| self.hasher.flow(flow))
     }

@@ -6,6 +6,8 @@
 use memmap2::{Advice, MmapMut};
 use zerocopy::FromBytes;
 
+use crate::io::BURST;
+
 /// Set in an entry that holds the position of a child node instead of a value.
 const CHILD: u32 = 1 << 31;
 const NODE_LEN: usize = 256;
@@ -93,14 +95,11 @@ impl<const N: usize> Trie<N> {
         value
     }
 
-    /// Looks up all `addresses` level by level, so that their cache misses overlap.
+    /// Looks up a burst of `addresses` level by level, so that their cache misses overlap.
     #[inline]
-    pub fn lookup_bulk(&self, addresses: &[[u8; N]], values: &mut [u32]) {
+    pub fn lookup_bulk(&self, addresses: &[[u8; N]], values: &mut [u32; BURST]) {
         let (entries, mut flags) = (<[u32]>::ref_from_bytes(&self.memory).unwrap_or_default(), 0);
-        let descend = |value: u32, byte: u8| match value & CHILD {
-            0 => value,
-            _ => entries[(value & !CHILD) as usize + usize::from(byte)],
-        };
+        let child = |value: u32, byte: u8| entries[(value & !CHILD) as usize + usize::from(byte)];
         if self.root_bytes == 3 {
             for (address, value) in addresses.iter().zip(&mut *values) {
                 *value = entries[index_in_root(address, 3)];
@@ -109,17 +108,28 @@ impl<const N: usize> Trie<N> {
         } else {
             // A small table is in the cache, so its second level needs no pass of its own.
             for (address, value) in addresses.iter().zip(&mut *values) {
-                *value = descend(entries[index_in_root(address, 2)], address[2]);
+                *value = entries[index_in_root(address, 2)];
+                *value = if *value & CHILD == 0 { *value } else { child(*value, address[2]) };
                 flags |= *value;
             }
         }
+        if flags & CHILD == 0 {
+            return;
+        }
+        // The places of the unfinished lookups. Which those are follows no pattern, so they are
+        // sorted out without a branch.
+        let (mut pending, mut count) = ([0_u8; BURST], 0);
+        for (place, &value) in (0..).zip(&values[..addresses.len()]) {
+            pending[count % BURST] = place;
+            count += usize::from(value & CHILD != 0);
+        }
         for depth in 3..N {
-            if std::mem::take(&mut flags) & CHILD == 0 {
-                break;
-            }
-            for (address, value) in addresses.iter().zip(&mut *values) {
-                *value = descend(*value, address[depth]);
-                flags |= *value;
+            for at in 0..std::mem::take(&mut count) {
+                let place = pending[at % BURST];
+                let value = &mut values[usize::from(place) % BURST];
+                *value = child(*value, addresses[usize::from(place)][depth]);
+                pending[count % BURST] = place;
+                count += usize::from(*value & CHILD != 0);
             }
         }
     }
@@ -152,9 +162,12 @@ mod tests {
         addresses.extend(prefixes.iter().take(300).map(|prefix| prefix.0));
         addresses.push([64; N]);
 
-        let mut values = vec![0; addresses.len()];
         let trie = Trie::new(prefixes.clone(), |_| false);
-        trie.lookup_bulk(&addresses, &mut values);
+        let values = addresses.chunks(BURST).flat_map(|burst| {
+            let mut values = [0; BURST];
+            trie.lookup_bulk(burst, &mut values);
+            values
+        });
 
         for (&address, value) in addresses.iter().zip(values) {
             let matches = prefixes.iter().filter(|prefix| masked(address, prefix.1) == prefix.0);

@@ -5,7 +5,7 @@ use crossbeam::queue::ArrayQueue;
 
 use super::{Pass, RESOLVER_WORKER, Shared, port::RETRY};
 use crate::{
-    io::{Burst, Io},
+    io::{Buffer, Burst, Io},
     pipeline::Origin,
     route::Neighbor,
     stats::DropReason,
@@ -193,6 +193,8 @@ impl<I: Io> Pass<'_, I> {
         let inbox = &self.shared.inboxes[self.own.worker];
         for Parcel { runs, frames } in std::iter::from_fn(|| inbox.pop()).take(BURSTS_PER_POLL) {
             self.own.outgoing.balance -= frames.len() as i64;
+            // They are in the other core's cache.
+            frames.iter().for_each(Buffer::prefetch);
             let mut frames = frames.into_iter();
             for (task, count) in runs {
                 self.perform(task, &mut frames.by_ref().take(count.into()).collect());

@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 
 use super::{Ingress, Pass, handoff::Task};
 use crate::{
-    chain::{Datagram, Receiver, Sender, Tunnel},
+    chain::{Datagram, Receiver, Sender, Tunnel, Wrapping},
     io::{Buffer, Burst, Io},
     pipeline::Origin,
-    route::NextHop,
+    route::{NextHop, RoutingTable},
     stats::{DropReason, LoopStats},
     units::Instant,
     wire::{
@@ -48,6 +48,17 @@ pub(super) struct LoopEnds<B> {
 impl<B: Buffer> LoopEnds<B> {
     pub fn queued(&self) -> usize {
         self.sender.pipeline.packets()
+    }
+
+    /// Takes the `source` of a fresh message as the peer's address, if a key has vouched for it.
+    #[inline]
+    fn follow(&mut self, source: SocketAddr, plan: &LoopPlan, routing: &RoutingTable) {
+        if plan.tunnel.key.is_some()
+            && self.peer != Some(source)
+            && routing.lookup(source.ip()).port().is_some()
+        {
+            self.peer = Some(source);
+        }
     }
 
     pub fn stats(&self, now: Instant) -> LoopStats {
@@ -130,19 +141,12 @@ impl<I: Io> Pass<'_, I> {
         };
         self.with_scratch(|pass, unwrapped| {
             for mut frame in frames.drain(..) {
-                let opened = match Packet::of_frame(frame.frame()) {
-                    Some(packet) => plan.tunnel.open(&packet),
-                    None => Err(DropReason::Malformed),
-                };
-                match opened.and_then(
-                    #[inline(always)]
-                    |datagram| pass.on_message(&datagram, plan, index).map(|()| datagram),
-                ) {
-                    Ok(datagram @ Datagram { message: Message::Data(_), .. }) => {
-                        pass.unwrap(&mut frame, &datagram, index, port);
+                match pass.accept(frame.frame(), plan, index) {
+                    Ok(Some(wrapping)) => {
+                        pass.unwrap(&mut frame, wrapping, index, port);
                         unwrapped.push(frame);
                     }
-                    Ok(_) => pass.consume(frame),
+                    Ok(None) => pass.consume(frame),
                     Err(reason) => pass.discard(frame, port, reason),
                 }
             }
@@ -154,50 +158,61 @@ impl<I: Io> Pass<'_, I> {
         });
     }
 
+    /// Acts on the message in `frame`. If that carries a packet, returns what is around it.
     #[inline(always)]
-    fn on_message(
+    fn accept(
         &mut self,
-        datagram: &Datagram,
+        frame: &[u8],
         plan: &LoopPlan,
         index: u16,
-    ) -> Result<(), DropReason> {
+    ) -> Result<Option<Wrapping>, DropReason> {
+        let packet = Packet::of_frame(frame).ok_or(DropReason::Malformed)?;
+        let Some((header, wrapping)) = plan.tunnel.open_data(&packet).transpose()? else {
+            return self.on_signal(frame, plan, index).map(|()| None);
+        };
+        let ends = self.own.loops[usize::from(index)].as_mut().ok_or(DropReason::UnknownLoop)?;
+        if ends.receiver.on_header(*header, self.now)? && plan.tunnel.key.is_some() {
+            ends.follow(Datagram::source(&packet), plan, &self.shared.routing);
+        }
+        Ok(Some(wrapping))
+    }
+
+    /// Acts on a message that carries no packet.
+    #[inline(never)]
+    fn on_signal(&mut self, frame: &[u8], plan: &LoopPlan, index: u16) -> Result<(), DropReason> {
+        let Datagram { message, source } =
+            plan.tunnel.open(&Packet::of_frame(frame).ok_or(DropReason::Malformed)?)?;
         let (now, shared) = (self.now, self.shared);
         let ends = self.own.loops[usize::from(index)].as_mut().ok_or(DropReason::UnknownLoop)?;
-        let can_answer = || shared.routing.lookup(datagram.source.ip()).port().is_some();
-        // Only a fresh and authentic message can show where the peer now is.
-        let follow = |peer: &mut Option<SocketAddr>| {
-            if plan.tunnel.key.is_some() && *peer != Some(datagram.source) && can_answer() {
-                *peer = Some(datagram.source);
+        let is_fresh = match &message {
+            Message::Data(header) | Message::Probe(header) => {
+                ends.receiver.on_header(*header, now)?
+            }
+            Message::Feedback(report) => {
+                return ends.sender.on_feedback(*report, &shared.exits, now);
+            }
+            Message::Welcome(welcome) => ends.sender.on_welcome(welcome, now).map(|()| true)?,
+            Message::Hello(hello) if ends.sender.has_sent(hello) => {
+                return Err(DropReason::StaleLoopMessage);
+            }
+            Message::Hello(hello) => {
+                shared.routing.lookup(source.ip()).port().ok_or(DropReason::NoRoute)?;
+                let welcome = ends.receiver.welcome(hello);
+                self.send_message(plan, welcome, source);
+                return Ok(());
             }
         };
-        match &datagram.message {
-            Message::Data(header) | Message::Probe(header) => {
-                if ends.receiver.on_header(*header, now)? {
-                    follow(&mut ends.peer);
-                }
-                Ok(())
-            }
-            Message::Feedback(report) => ends.sender.on_feedback(*report, &shared.exits, now),
-            Message::Welcome(welcome) => {
-                ends.sender.on_welcome(welcome, now).map(|()| follow(&mut ends.peer))
-            }
-            Message::Hello(hello) if ends.sender.has_sent(hello) => {
-                Err(DropReason::StaleLoopMessage)
-            }
-            Message::Hello(_) if !can_answer() => Err(DropReason::NoRoute),
-            Message::Hello(hello) => {
-                let welcome = ends.receiver.welcome(hello);
-                self.send_message(plan, welcome, datagram.source);
-                Ok(())
-            }
+        if is_fresh {
+            ends.follow(source, plan, &shared.routing);
         }
+        Ok(())
     }
 
     /// Turns an accepted data message into a frame that might have arrived on `port`.
     #[inline]
-    fn unwrap(&mut self, frame: &mut I::Buffer, datagram: &Datagram, index: u16, port: u16) {
+    fn unwrap(&mut self, frame: &mut I::Buffer, wrapping: Wrapping, index: u16, port: u16) {
         let shared = self.shared;
-        datagram.unwrap(frame, shared.routing.interface(port).mac);
+        wrapping.remove(frame, shared.routing.interface(port).mac);
         let destination = ip::destination(ethernet::payload(frame.frame()));
         let exit = destination.and_then(|to| match shared.routing.route(to, frame.frame()) {
             // A loop that echoed its own sender's rate could never speed up.
@@ -205,7 +220,7 @@ impl<I: Io> Pass<'_, I> {
             hop => hop.port().map(|port| shared.exit_of_port(port)),
         });
         if let Some(ends) = &mut self.own.loops[usize::from(index)] {
-            ends.receiver.on_packet(frame.frame().len() as u32, datagram.is_marked, exit);
+            ends.receiver.on_packet(frame.frame().len() as u32, wrapping.is_marked, exit);
         }
     }
 

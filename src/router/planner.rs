@@ -178,7 +178,9 @@ impl<B: Buffer> Planner<B> {
             log::warn!(
                 "the kernel's IPv6 routes take too much memory; those longer than /{longest} are left out"
             );
-            learned.routes.retain(|route| route.prefix.prefix_len() <= longest);
+            learned.routes.retain(|route| {
+                route.prefix.prefix_len() <= longest || route.target == Target::One(NextHop::Local)
+            });
         }
         let old = mem::replace(&mut self.learned, learned);
         if old.routes != self.learned.routes {

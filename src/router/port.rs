@@ -216,7 +216,7 @@ impl<I: Io> Pass<'_, I> {
 
     /// Sends `frame` ahead of the queue of `port`, on the worker that may.
     pub(super) fn expedite(&mut self, frame: I::Buffer, port: u16) {
-        match self.shared.port(port).through() {
+        match self.shared.port(port).trunk {
             None => self.own.ports[usize::from(port)].push_urgent(frame),
             Some(trunk) => {
                 if let Some(frame) = self.tag(frame, port, trunk.tags) {
@@ -229,9 +229,19 @@ impl<I: Io> Pass<'_, I> {
     #[inline]
     pub(super) fn run_ports(&mut self) -> Instant {
         let mut due = Instant::NEVER;
+        let mut first_refused = None;
         for at in 0..self.own.shaped_vlans.len() {
             let port = self.own.shaped_vlans[at];
-            due = due.min(self.keep_up(port, |pass| pass.run_vlan(port).unwrap_or(Instant::NEVER)));
+            due = due.min(self.keep_up(port, |pass| {
+                pass.run_vlan(port).unwrap_or_else(|| {
+                    first_refused.get_or_insert(at);
+                    pass.now + RETRY
+                })
+            }));
+        }
+        // So VLANs take turns at a full device.
+        if let Some(at) = first_refused {
+            self.own.shaped_vlans.rotate_left(at);
         }
         for at in 0..self.own.devices.len() {
             let port = self.own.devices[at];
@@ -258,12 +268,13 @@ impl<I: Io> Pass<'_, I> {
         }
     }
 
-    /// Passes what a VLAN's pipeline releases to its trunk, and returns when to come back.
+    /// Passes what a VLAN's pipeline releases to its trunk. Returns when to come back, or `None`
+    /// if the trunk has no room.
     #[inline(never)]
     fn run_vlan(&mut self, port: u16) -> Option<Instant> {
         let (trunk, mut burst) = (self.shared.port(port).trunk?, Burst::new());
         if self.own.ports[usize::from(trunk.port)].outbox.len() + BURST > OUTBOX_LIMIT {
-            return Some(self.now + RETRY);
+            return None;
         }
         let Port { egress, counters, .. } = &mut self.own.ports[usize::from(port)];
         let (_, due) = egress.as_mut()?.release(&mut burst, &mut counters.drops, self.now);

@@ -30,7 +30,7 @@ pub(super) trait Version<const N: usize>: View + Unaligned {
     fn packet_len(&self) -> usize;
     fn destination(&self) -> [u8; N];
     fn age(&mut self);
-    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; N]], hops: &mut [HopId]);
+    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; N]], hops: &mut [HopId; BURST]);
     fn cache(caches: &mut Caches) -> &mut Cache<N>;
 }
 
@@ -62,7 +62,7 @@ impl Version<4> for ipv4::Header {
     }
 
     #[inline(always)]
-    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; 4]], hops: &mut [HopId]) {
+    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; 4]], hops: &mut [HopId; BURST]) {
         routing.lookup_bulk_v4(destinations, hops);
     }
 
@@ -99,7 +99,7 @@ impl Version<16> for ipv6::Header {
     }
 
     #[inline(always)]
-    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; 16]], hops: &mut [HopId]) {
+    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; 16]], hops: &mut [HopId; BURST]) {
         routing.lookup_bulk_v6(destinations, hops);
     }
 

@@ -5,7 +5,7 @@ use std::mem::swap;
 use super::{Pass, Router, loops::LoopEnds, shared::Shared};
 use crate::{
     chain,
-    io::{Buffer, Io},
+    io::{BURST, Buffer, Io},
     pipeline::Pipeline,
     queue::Capacity,
     route::Neighbor,
@@ -76,7 +76,10 @@ impl<I: Io> Pass<'_, I> {
             Change::Statics(statics) => {
                 self.own.resolver.as_mut()?.set_statics(&shared.routing.neighbors, statics, now);
             }
-            &mut Change::Announce { port } => self.announce(port),
+            &mut Change::Announce { port } => {
+                self.announce(port);
+                self.make_way();
+            }
             Change::Port { port, capacity, overhead, pipeline } => {
                 let egress = self.own.ports[usize::from(*port)].egress()?;
                 egress.shaper.set_overhead(*overhead);
@@ -103,9 +106,22 @@ impl<I: Io> Pass<'_, I> {
                 sender.close(&shared.exits);
                 receiver.close(&shared.exits);
                 self.own.ports[usize::from(*port)].counters.drops.merge(sender.pipeline.drops());
-                sender.pipeline.drain(|frame, origin| self.reroute(frame, *port, origin));
+                let mut count = 0;
+                sender.pipeline.drain(|frame, origin| {
+                    self.reroute(frame, *port, origin);
+                    count += 1;
+                    if count % BURST == 0 {
+                        self.make_way();
+                    }
+                });
             }
         }
         Some(())
+    }
+
+    /// Sends what waits for a device, before one change fills its list.
+    fn make_way(&mut self) {
+        self.run_ports();
+        self.flush_handoffs();
     }
 }

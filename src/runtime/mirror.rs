@@ -110,6 +110,7 @@ impl Mirror {
         let Some(backlog) = self.backlog.upgrade().filter(|_| count > 0) else { return };
         let is_queued = copies.is_some_and(|Copies(mut bytes, ends)| {
             bytes.truncate(ends[count - 1]);
+            bytes.shrink_to_fit();
             let size = bytes.capacity() as u64;
             backlog.bytes.fetch_add(size, Relaxed);
             backlog.bursts.push(bytes).map_err(|_| backlog.bytes.fetch_sub(size, Relaxed)).is_ok()

@@ -58,13 +58,24 @@ impl Devices {
     /// Frames must be copied before the device has them, but only those that it takes count.
     #[cold]
     fn transmit_mirrored(&mut self, port: usize, frames: &mut Vec<Mbuf>) {
-        let mirrors = self.mirrors.iter().filter(|mirror| mirror.port == port);
-        let copies: Vec<_> = mirrors.map(|mirror| (mirror, mirror.copy(frames, true))).collect();
-        let offered = frames.len();
-        self.tx[port].iter_mut().for_each(|queue| queue.transmit(frames));
-        copies
-            .into_iter()
-            .for_each(|(mirror, copies)| mirror.commit(copies, offered - frames.len()));
+        self.mirrors.retain(Mirror::is_live);
+        let Some(queue) = &mut self.tx[port] else { return };
+        while !frames.is_empty() {
+            // A burst at a time, so that a full device costs few copies.
+            let mut burst: Vec<_> = frames.drain(..frames.len().min(BURST)).collect();
+            let mirrors = self.mirrors.iter().filter(|mirror| mirror.port == port);
+            let copies: Vec<_> =
+                mirrors.map(|mirror| (mirror, mirror.copy(&burst, true))).collect();
+            let offered = burst.len();
+            queue.transmit(&mut burst);
+            copies
+                .into_iter()
+                .for_each(|(mirror, copies)| mirror.commit(copies, offered - burst.len()));
+            if !burst.is_empty() {
+                frames.splice(..0, burst);
+                break;
+            }
+        }
     }
 }
 

@@ -45,11 +45,11 @@ enum Phase {
     Established { shift: u8 },
 }
 
-#[repr(C, align(64))]
+#[repr(C)]
 pub(super) struct Connection {
+    pub last_seen: Instant,
     /// The sequence number of the first SYN.
     pub opened_with: u32,
-    pub last_seen: Instant,
     phase: Phase,
     sender: Option<Opening>,
     receiver: Option<Opening>,
@@ -111,10 +111,11 @@ impl Connection {
         }
     }
 
-    /// Hints that it will be used soon. Each of its cache lines has one of these fields.
+    /// Hints that it will be used soon. These fields are spread over its cache lines.
     #[inline(always)]
     pub fn prefetch(&self) {
-        prefetch_index(slice::from_ref(&self.opened_with), 0);
+        prefetch_index(slice::from_ref(&self.last_seen), 0);
+        prefetch_index(slice::from_ref(&self.to_sender), 0);
         prefetch_index(slice::from_ref(&self.to_receiver), 0);
         prefetch_index(slice::from_ref(&self.intended_wait), 0);
     }

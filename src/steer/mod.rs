@@ -43,10 +43,9 @@ impl Default for Settings {
 /// What steering keeps of a packet's arrival, so that it need not read the others' frames again:
 /// whether it is TCP, and some bits of its flow's hash.
 #[derive(Clone, Copy)]
-pub(crate) struct Glimpse(u16);
+pub(crate) struct Glimpse(pub u16);
 
 impl Glimpse {
-    pub const BLANK: Self = Self(0);
     const TCP: u16 = 1 << 15;
 
     #[inline(always)]
@@ -58,7 +57,7 @@ impl Glimpse {
 /// A frame that leaves the pipeline, which it entered at `arrived`.
 pub(crate) struct Sighting<'a, B> {
     pub buffer: &'a B,
-    pub len: u16,
+    pub len: u32,
     pub arrived: Instant,
     pub glimpse: Glimpse,
 }
@@ -104,7 +103,7 @@ impl Steering {
     ) -> u64 {
         let mut segments = ArrayVec::<_, BURST>::new();
         for (place, Sighting { buffer, len, arrived, glimpse }) in burst.enumerate() {
-            self.fair_share.record(glimpse.0.into(), len.into(), now);
+            self.fair_share.record(glimpse.0.into(), len, now);
             if glimpse.0 & Glimpse::TCP != 0
                 && let Some((segment, key)) =
                     Segment::of_frame(buffer.frame(), |flow| self.hasher.flow(flow))
@@ -118,7 +117,8 @@ impl Steering {
         let mut steered = 0;
         for &(key, ref segment, place, len, arrived) in &segments {
             let is_steered = self.connection(key, segment, now).is_some_and(|connection| {
-                connection.on_data(segment, len.into(), arrived, now) && capacity.limit().is_some()
+                connection.on_data(segment, len as usize, arrived, now)
+                    && capacity.limit().is_some()
             });
             if segment.header.has(tcp::FIN | tcp::RST) {
                 self.table.remove(key);

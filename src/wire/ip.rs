@@ -262,7 +262,8 @@ impl<'a> Packet<'a> {
     }
 
     /// The sum of the pseudo-header and the payload.
-    pub fn transport_sum(&self) -> Sum {
+    #[inline(never)]
+    pub fn transport_sum(self) -> Sum {
         self.envelope.pseudo_header(self.payload.len()).with(self.payload)
     }
 }

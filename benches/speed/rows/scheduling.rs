@@ -19,20 +19,29 @@ use crate::{
 
 /// The packets that stand in the queue: the limit of the built-in pipelines.
 const BACKLOG: usize = 4096;
+/// About what stands under Dual RED with its usual threshold.
+const SHORT_BACKLOG: usize = 512;
 /// The shaper's rate over what the core sends.
 const HEADROOM: f64 = 8.0;
 /// The part of the packets that a marker at work marks.
 const MARKED: [f64; 2] = [0.1, 0.95];
 const CLASS: &str = "/ports/out/queue/classes/0";
 
-const DUAL_RED: Subject = Subject::lotka("dual-red", |bench| lotka(bench, Marker::DualRed));
-const ABC: Subject = Subject::lotka("abc", |bench| lotka(bench, Marker::Abc));
-const CLTCP: Subject = Subject::lotka("cltcp", |bench| lotka(bench, Marker::Cltcp));
-const SCHED: Subject = Subject::peer("rte_sched", |bench| sched(bench, Marker::DualRed));
+const DUAL_RED: Subject =
+    Subject::lotka("dual-red", |bench| lotka(bench, Marker::DualRed, BACKLOG));
+const ABC: Subject = Subject::lotka("abc", |bench| lotka(bench, Marker::Abc, BACKLOG));
+const CLTCP: Subject = Subject::lotka("cltcp", |bench| lotka(bench, Marker::Cltcp, BACKLOG));
+const SCHED: Subject = Subject::peer("rte_sched", |bench| sched(bench, Marker::DualRed, BACKLOG));
 const L3FWD_CLTCP: Subject = Subject::peer("l3fwd cltcp", |bench| {
     L3fwd::best_by_prefix(bench)?.measure(bench, &Marker::Cltcp.ports(bench)?)
 });
-const SCHED_CLTCP: Subject = Subject::peer("rte_sched cltcp", |bench| sched(bench, Marker::Cltcp));
+const SCHED_CLTCP: Subject =
+    Subject::peer("rte_sched cltcp", |bench| sched(bench, Marker::Cltcp, BACKLOG));
+
+const SHORT: Subject =
+    Subject::lotka("short queue", |bench| lotka(bench, Marker::DualRed, SHORT_BACKLOG));
+const SCHED_SHORT: Subject =
+    Subject::peer("rte_sched short", |bench| sched(bench, Marker::DualRed, SHORT_BACKLOG));
 
 pub const ROWS: &[Row] = &[
     Row::pair("dual-red", DUAL_RED, L3FWD).at_least(0.75),
@@ -41,6 +50,8 @@ pub const ROWS: &[Row] = &[
     Row::pair("abc-sched", ABC, SCHED).at_least(1.5),
     Row::pair("cltcp", CLTCP, L3FWD_CLTCP).at_least(0.75),
     Row::pair("cltcp-sched", CLTCP, SCHED_CLTCP).at_least(1.5),
+    Row::pair("short-queue", SHORT, L3FWD),
+    Row::pair("short-queue-sched", SHORT, SCHED_SHORT),
 ];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -150,9 +161,9 @@ impl Queueing {
     }
 }
 
-fn lotka(bench: &Bench, marker: Marker) -> Result<Sample> {
+fn lotka(bench: &Bench, marker: Marker, backlog: usize) -> Result<Sample> {
     // Four times as many queues as flows, so that hardly any two flows share one.
-    let queueing = Queueing { marker, queues: 4 * FLOWS, backlog: BACKLOG };
+    let queueing = Queueing { marker, queues: 4 * FLOWS, backlog };
     let setup = queueing.setup(bench, &marker.ports(bench)?, "")?;
     bench.check_once(|| check_shares(&queueing.check_marks(bench, &setup)?))?;
     queueing.measure(bench, &setup)
@@ -171,7 +182,7 @@ fn check_shares(frames: &[Frame]) -> Result<()> {
 /// Pipes, and the queues that are used in each.
 const LAYOUTS: [[u32; 2]; 4] = [[4096, 1], [1024, 1], [1024, 4], [256, 4]];
 
-fn sched(bench: &Bench, marker: Marker) -> Result<Sample> {
+fn sched(bench: &Bench, marker: Marker, backlog: usize) -> Result<Sample> {
     let program = bench.once("sched", || {
         let sources = vec![("sched.c".into(), include_str!("../sched.c").into())];
         peer::build("sched", sources, "-Wall -Wextra -Werror sched.c")
@@ -180,10 +191,14 @@ fn sched(bench: &Bench, marker: Marker) -> Result<Sample> {
     let mpps = |[pipes, queues]: [u32; 2], windows: &[Duration]| {
         let mut command = peer::command(bench, &program, &ports, 256)?;
         command.env("POOL_PACKED", "1").arg(format!("-l{}", bench.core)).arg("--");
-        command.args([pipes, queues, BACKLOG as u32].map(|number| number.to_string()));
+        command.args([pipes, queues, backlog as u32].map(|number| number.to_string()));
         Peer::start(&mut command)?.forwarded(windows)
     };
-    let [pipes, queues] = bench.rank("rte_sched's pipes and queues", &LAYOUTS, mpps)?[0];
+    let [pipes, queues] = bench.rank(
+        &format!("rte_sched's pipes and queues for {backlog} packets"),
+        &LAYOUTS,
+        mpps,
+    )?[0];
     let note = format!("{pipes} pipes, with {queues} queues used in each");
     Ok(Sample::noted(mpps([pipes, queues], &bench.windows())?, note))
 }

@@ -148,3 +148,14 @@ fn a_loop_keeps_its_session_when_tuned_and_its_packets_when_it_goes() {
     assert_complete(numbers, 4000);
     assert!(rig.stats().loops.is_empty());
 }
+
+#[test]
+fn a_deep_backlog_of_a_loop_that_goes_leaves_by_a_plain_port() {
+    let mut rig = Rig::new(&with_loops(""));
+    (0..5000).for_each(|number| rig.receive(0, LAN, &numbered(number, "198.19.7.7")));
+    rig.reload(&two_ports("")).unwrap();
+    assert_complete(
+        rig.run_until(rig.now).iter().map(|(_, frame)| testing::port_and_number(frame).unwrap().1),
+        5000,
+    );
+}

@@ -51,7 +51,7 @@ pub(super) fn handshake() -> [Vec<u8>; 3] {
 #[test]
 fn no_damaged_frame_panics_a_worker_or_goes_uncounted() {
     let mut rig =
-        Rig::with_workers(&with_loops("mtu = 1400\nrate = '20mbit'\npipeline = 'edge'"), 2);
+        Rig::with_workers(&with_loops("mtu = 1400\nrate = '60mbit'\npipeline = 'edge'"), 2);
     let mut seeds = vec![
         arp(1, (GATEWAY_MAC, 7), ([0xff; 6], 1)),
         ndp(135, 0, ("2001:db8:1::7", "2001:db8:1::1"), "2001:db8:1::1", GATEWAY_MAC),

@@ -71,6 +71,27 @@ fn what_leaves_by_a_vlan_has_its_tags() {
 }
 
 #[test]
+fn shaped_vlans_take_turns_at_a_slow_device() {
+    let config = with_vlans("", "pipeline = 'fifo'")
+        .replace("'vlan:lan:20:7'", "'vlan:lan:20:7'\npipeline = 'fifo'");
+    let (mut rig, mut sent) = (Rig::new(&config), Vec::new());
+    rig.devices.accepts = 8;
+    for _ in 0..2000 {
+        for host in ["198.18.7.2", "198.18.20.2"].repeat(16) {
+            rig.receive(
+                0,
+                WAN,
+                &Datagram { to_mac: port_mac(WAN), ..Datagram::new("198.19.0.9", host) }.frame(),
+            );
+        }
+        rig.workers[0].poll(&mut rig.devices, rig.now);
+        sent.extend(rig.devices.sent.drain(..).map(|(_, frame)| ids(&frame).len()));
+    }
+    let doubly_tagged = sent.iter().filter(|&&tags| tags == 2).count();
+    assert!(sent.len() == 16_000 && (7900..8100).contains(&doubly_tagged), "{doubly_tagged}");
+}
+
+#[test]
 fn an_address_is_answered_for_only_on_its_own_vlan() {
     let mut rig = Rig::new(&with_vlans("pipeline = 'edge'", ""));
     let mut request = arp(1, (GATEWAY_MAC, 7), ([0xff; 6], 1));
