@@ -1,4 +1,5 @@
 //! Devices and captures for `lotka-pktgen`, which is part of this project. Not a stable interface.
+//! Uses `dpdk`, `replay` and `wire`.
 
 use std::path::Path;
 

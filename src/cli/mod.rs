@@ -1,4 +1,5 @@
 //! The command line: arguments in, text out. Each command with any logic has its own file.
+//! May use every other module.
 
 mod arguments;
 mod capture;

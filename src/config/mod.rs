@@ -1,5 +1,6 @@
 //! Config, pipeline and trace files: read, checked as a whole, and turned into plain values.
-//! Touches no device. `docs/configuration.md` describes the format.
+//! Touches no device. `docs/configuration.md` describes the format. Uses `chain`, `control`,
+//! `pipeline`, `queue`, `route` and `wire`.
 
 mod device;
 mod loops;
@@ -13,6 +14,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 pub(crate) mod trace;
+mod twin;
 mod warnings;
 
 pub(crate) use device::Device;

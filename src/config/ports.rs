@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{ConfigError, Device, Runtime, Source, pipelines::Library, runtime::Core, trace};
+use super::{ConfigError, Device, Runtime, Source, pipelines::Library, runtime::Core, trace, twin};
 use crate::{
     pipeline::Spec,
     queue::{Capacity, Emulation},
@@ -19,10 +19,6 @@ use crate::{
 const DEVICE_LIMIT: usize = 32;
 const PORT_LIMIT: usize = 1024;
 const ADDRESS_LIMIT: usize = 64;
-/// The way into the kernel costs a system call for each frame, so it is shaped: to 25,000 small
-/// frames a second, or 10,000 full ones.
-const TWIN_RATE: Rate = Rate::from_bps(200_000_000);
-const TWIN_OVERHEAD: u32 = 940;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Port {
@@ -157,7 +153,7 @@ pub(super) fn check(
     }
     for (index, table) in (0..).zip(&tables) {
         if let Some(tap) = &table.get_ref().twin {
-            ports.push(twin(source, tap, index, &ports, pipelines)?);
+            ports.push(twin::port(source, tap, index, &ports, pipelines)?);
         }
     }
     if ports.iter().filter(|port| port.trunk.is_none()).count() > DEVICE_LIMIT {
@@ -165,39 +161,6 @@ pub(super) fn check(
             .error(format!("at most {DEVICE_LIMIT} ports and twins with a device are allowed")));
     }
     Ok(ports)
-}
-
-/// The port that leads to the twin of `ports[index]`.
-fn twin(
-    source: &Source,
-    tap: &Spanned<String>,
-    index: u16,
-    ports: &[Port],
-    pipelines: &mut Library,
-) -> Result<Port, ConfigError> {
-    let (port, refuse) = (&ports[usize::from(index)], |cause| source.error_at(tap.span(), cause));
-    let (name, device) =
-        (format!("{}.twin", port.name), format!("tap:{tap}").parse().map_err(refuse)?);
-    if let Some(other) = ports.iter().find(|other| other.name == name || other.device == device) {
-        return Err(refuse(format!(
-            "this twin would have the name or the tap of port `{}`",
-            other.name
-        )));
-    }
-    let (pipeline, capacity) = (pipelines.get(None, "fq-codel")?, Capacity::Fixed(TWIN_RATE));
-    Ok(Port {
-        name,
-        device,
-        addresses: Vec::new(),
-        mac: None,
-        mtu: port.mtu,
-        queues: Some(1),
-        worker: port.worker,
-        auto: None,
-        egress: Some(Egress { pipeline, capacity, overhead: TWIN_OVERHEAD, emulation: None }),
-        trunk: None,
-        twin_of: Some(index),
-    })
 }
 
 impl Table {

@@ -1,4 +1,5 @@
 //! `lotka demo`: one download over a link whose capacity swings, with and without Lotka's loop.
+//! Uses `config` and `sim`.
 //!
 //! ```text
 //! server --- near router === 40 ms round trip === far router ~~~ swinging link ~~~ client

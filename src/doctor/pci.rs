@@ -118,11 +118,16 @@ impl<'a> Nic<'a> {
         if others.is_empty() {
             return finding(Level::Ok, "has an IOMMU group that VFIO can use");
         }
-        let others = others.join(" ");
+        let names = others.join(" ");
         let text = format!(
-            "shares its IOMMU group with {others}; move the card, or if Linux can spare those, \
+            "shares its IOMMU group with {names}; move the card, or if Linux can spare those, \
              unbind them"
         );
-        finding(Level::Error, &text).mended_by([format!("dpdk-devbind.py --unbind {others}")])
+        // A neighbour in the group may be a disk.
+        let is_nic =
+            |other: &String| machine.text(&format!("{DEVICES}/{other}/class")).starts_with("0x02");
+        finding(Level::Error, &text).mended_by(
+            others.iter().all(is_nic).then(|| format!("dpdk-devbind.py --unbind {names}")),
+        )
     }
 }

@@ -137,6 +137,9 @@ fn a_wrong_address_gets_no_command() {
 fn the_iommu_group_must_be_real_and_free() {
     let (server, other) = (Server::healthy(), "sys/bus/pci/devices/0000:8a:00.1");
     server.write("sys/kernel/iommu_groups/9/devices/0000:8a:00.1", "");
+    server.bind(other, "nvme").write(&format!("{other}/class"), "0x010802");
+    assert!(server.problems(ISOLATED)[0].commands.is_empty());
+    server.write(&format!("{other}/class"), "0x020000");
     server.bind(other, "ixgbe").has(ISOLATED, &[("iommu", Level::Error, "--unbind 0000:8a:00.1")]);
     server.bind(other, "pcieport").has(ISOLATED, &[]);
     server.bind(NIC, "igb_uio").has(ISOLATED, &[("iommu", Level::Error, "--bind vfio-pci")]);

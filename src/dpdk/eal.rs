@@ -26,8 +26,7 @@ impl Eal {
         if hugepages == Some(true) && free < megabytes {
             bail!(
                 "hugepages = true needs {megabytes} MiB of them, and {free} MiB are free; \
-                 reserve more, as with `sysctl vm.nr_hugepages={}`",
-                megabytes.div_ceil(2)
+                 `lotka doctor` prints the command that reserves more"
             );
         }
         let hugepages = hugepages.unwrap_or(free >= megabytes);

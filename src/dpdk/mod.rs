@@ -13,14 +13,16 @@ mod ethtool;
 mod mbuf;
 mod packet_reader;
 mod packet_socket;
+mod request;
+mod setup;
 
-pub(crate) use device::{
-    Device, Request, RxQueue, TxQueue, memory_needed, open_all, unused_reserve,
-};
+pub(crate) use device::{Device, RxQueue, TxQueue};
 pub(crate) use eal::register_thread;
 pub(crate) use ethtool::offloads;
 pub use mbuf::Mbuf;
 pub(crate) use mbuf::Pool;
+pub(crate) use request::Request;
+pub(crate) use setup::{memory_needed, open_all, unused_reserve};
 
 #[allow(non_camel_case_types, non_upper_case_globals, dead_code)]
 mod sys {

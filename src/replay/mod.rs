@@ -1,4 +1,4 @@
-//! Captures through a router, on the captures' own clock. Uses `router` and `config`.
+//! Captures through a router, on the captures' own clock. Uses `router`, `config` and `wire`.
 
 mod capture;
 

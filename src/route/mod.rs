@@ -1,4 +1,4 @@
-//! Where a packet goes next: prefixes, next hops and neighbours. Uses `io` and `wire`.
+//! Where a packet goes next: prefixes, next hops and neighbours. Uses `wire`.
 
 mod hop;
 mod interface;

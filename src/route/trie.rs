@@ -123,6 +123,7 @@ impl<const N: usize> Trie<N> {
             pending[count % BURST] = place;
             count += usize::from(value & CHILD != 0);
         }
+        #[allow(clippy::needless_range_loop, reason = "it indexes each address, and not the list")]
         for depth in 3..N {
             for at in 0..std::mem::take(&mut count) {
                 let place = pending[at % BURST];

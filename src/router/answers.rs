@@ -57,9 +57,10 @@ impl<I: Io> Pass<'_, I> {
         match protocol {
             _ if icmp::is_icmp(packet) => self.answer_echo(packet, destination, port),
             ip::TCP => {
-                let segment = tcp::Segment::of_frame(frame);
+                let segment = tcp::Segment::of_frame(frame, |_| ()).map(|(segment, ())| segment);
                 self.reset(
                     &segment.filter(|_| packet.transport_sum().is_valid()).ok_or(MALFORMED)?,
+                    &packet.envelope,
                     port,
                 );
                 Err(IGNORED)
@@ -97,8 +98,8 @@ impl<I: Io> Pass<'_, I> {
     }
 
     /// Tells the sender of `segment` that there is no connection (RFC 9293, section 3.10.7.1).
-    fn reset(&mut self, segment: &tcp::Segment, port: u16) -> Option<()> {
-        let (request, hop) = (segment.header, self.hop_back(segment.envelope.source, port));
+    fn reset(&mut self, segment: &tcp::Segment, envelope: &Envelope, port: u16) -> Option<()> {
+        let (request, hop) = (segment.header, self.hop_back(envelope.source, port));
         let (port, _) = self.way_out(hop).filter(|_| !request.has(tcp::RST))?;
         self.own.error_budget.spend(self.now)?;
 
@@ -115,7 +116,7 @@ impl<I: Io> Pass<'_, I> {
             flags,
             ..zerocopy::FromZeros::new_zeroed()
         };
-        let envelope = reply_to(&segment.envelope, segment.envelope.destination);
+        let envelope = reply_to(envelope, envelope.destination);
         let bytes = zerocopy::IntoBytes::as_bytes(&header);
         header.checksum = envelope.pseudo_header(bytes.len()).with(bytes).checksum();
         let len = envelope.frame_header_len() + tcp::Header::LEN;

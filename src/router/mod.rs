@@ -1,5 +1,6 @@
 //! The router as a value: it is handed bursts and the time, and does no I/O of its own. DPDK
-//! workers, `replay`, the simulator and the tests all drive this code.
+//! workers, `replay`, the simulator and the tests all drive this code. Uses `chain`, `config`,
+//! `pipeline`, `queue`, `route` and `wire`.
 //!
 //! A router with several workers is several [`Router`] values that share their tables. Each
 //! pipeline and each loop has one owner among them, to which the others hand its packets.

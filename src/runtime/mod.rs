@@ -1,5 +1,5 @@
 //! A router as a running process: its workers, and the socket that controls them.
-//! Uses `router`, `config`, `dpdk` and `kernel`.
+//! Uses `router`, `config`, `dpdk`, `kernel` and `wire`.
 
 pub(crate) mod control;
 #[cfg(feature = "dpdk")]

@@ -1,4 +1,5 @@
-//! Routers and hosts joined by links, on a virtual clock. Uses `router`, `endpoint` and `config`.
+//! Routers and hosts joined by links, on a virtual clock. Uses `router`, `endpoint`, `config`,
+//! `control`, `queue` and `wire`.
 //!
 //! A [`Scenario`] is read from a file or a text. Simulating it gives a [`Report`].
 

@@ -50,7 +50,7 @@ proptest! {
         builder.write(&mut frame, &data).unwrap();
         frame.extend(padding);
 
-        let segment = tcp::Segment::of_frame(&frame).unwrap();
+        let (segment, ()) = tcp::Segment::of_frame(&frame, |_| ()).unwrap();
         prop_assert_eq!(segment.data_len, data.len());
         segment.set_window(&mut frame, windows[1]).unwrap();
         prop_assert_eq!(sound_data(&frame), &data);

@@ -97,10 +97,7 @@ impl<'a> Hurried<'a> {
         let (mut head, mut len) = ([0; REQUEST_LIMIT], 0);
         while len < REQUEST_LIMIT {
             self.0.set_read_timeout(self.time_left()?)?;
-            match self.0.read(&mut head[len..])? {
-                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
-                more => len += more,
-            }
+            len += moved(self.0.read(&mut head[len..]))?;
             let text = String::from_utf8_lossy(&head[..len]);
             if text.contains("\n\r\n") || text.contains("\n\n") {
                 return Ok(Some(text.into()));
@@ -112,9 +109,18 @@ impl<'a> Hurried<'a> {
     fn write_all(mut self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
             self.0.set_write_timeout(self.time_left()?)?;
-            bytes = &bytes[self.0.write(bytes)?..];
+            bytes = &bytes[moved(self.0.write(bytes))?..];
         }
         Ok(())
+    }
+}
+
+/// The bytes that a read or a write moved. DPDK's tap driver has signals sent, which interrupt both.
+fn moved(result: io::Result<usize>) -> io::Result<usize> {
+    match result {
+        Ok(0) => Err(io::ErrorKind::UnexpectedEof.into()),
+        Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
+        other => other,
     }
 }
 

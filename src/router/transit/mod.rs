@@ -3,228 +3,30 @@
 //! It does nothing that `forward` would not do. Whatever is unusual in any way is left untouched
 //! and goes there.
 
+mod cache;
+mod version;
+
+pub(super) use cache::Caches;
+
 use std::{net::IpAddr, vec::Drain};
 
 use arrayvec::ArrayVec;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::{Ingress, Pass, Shared, handoff::Task};
+use crate::router::{Ingress, Pass, handoff::Task};
 use crate::{
     io::{BURST, Buffer, Burst, Io},
-    route::{HopId, NextHop, RoutingTable},
+    route::{HopId, RoutingTable},
     wire::{
         View,
         ethernet::{self, Mac},
-        ip, ipv4, ipv6,
     },
 };
 
-const CACHE_LEN: usize = 512;
-
-/// What differs between the IP versions, whose addresses have `N` bytes.
-pub(super) trait Version<const N: usize>: View + Unaligned {
-    const ETHERTYPE: u16;
-
-    /// Whether the header is sound, has no options, and lets its packet be forwarded.
-    fn is_ordinary(&self, is_verified: bool, routing: &RoutingTable) -> bool;
-    fn packet_len(&self) -> usize;
-    fn destination(&self) -> [u8; N];
-    fn age(&mut self);
-    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; N]], hops: &mut [HopId; BURST]);
-    fn cache(caches: &mut Caches) -> &mut Cache<N>;
-}
-
-impl Version<4> for ipv4::Header {
-    const ETHERTYPE: u16 = ethernet::IPV4;
-
-    #[inline(always)]
-    fn is_ordinary(&self, is_verified: bool, routing: &RoutingTable) -> bool {
-        self.version_and_len == ipv4::PLAIN
-            && (is_verified || self.is_plain_and_sound())
-            && self.ttl > 1
-            && self.has_routable_source()
-            && !routing.may_own(self.source)
-    }
-
-    #[inline(always)]
-    fn packet_len(&self) -> usize {
-        self.total_len.into()
-    }
-
-    #[inline(always)]
-    fn destination(&self) -> [u8; 4] {
-        self.destination
-    }
-
-    #[inline(always)]
-    fn age(&mut self) {
-        self.decrement_ttl();
-    }
-
-    #[inline(always)]
-    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; 4]], hops: &mut [HopId; BURST]) {
-        routing.lookup_bulk_v4(destinations, hops);
-    }
-
-    #[inline(always)]
-    fn cache(caches: &mut Caches) -> &mut Cache<4> {
-        &mut caches.v4
-    }
-}
-
-impl Version<16> for ipv6::Header {
-    const ETHERTYPE: u16 = ethernet::IPV6;
-
-    #[inline(always)]
-    fn is_ordinary(&self, _: bool, _: &RoutingTable) -> bool {
-        self.version() == 6
-            && self.hop_limit > 1
-            && self.has_routable_source()
-            && self.next_header != ip::HOP_BY_HOP
-    }
-
-    #[inline(always)]
-    fn packet_len(&self) -> usize {
-        self.total_len()
-    }
-
-    #[inline(always)]
-    fn destination(&self) -> [u8; 16] {
-        self.destination
-    }
-
-    #[inline(always)]
-    fn age(&mut self) {
-        self.hop_limit -= 1;
-    }
-
-    #[inline(always)]
-    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; 16]], hops: &mut [HopId; BURST]) {
-        routing.lookup_bulk_v6(destinations, hops);
-    }
-
-    #[inline(always)]
-    fn cache(caches: &mut Caches) -> &mut Cache<16> {
-        &mut caches.v6
-    }
-}
-
-/// Where the fast path leaves a packet.
-#[derive(Clone, Copy, PartialEq)]
-enum Way {
-    Port(u16),
-    Loop(u16),
-    /// Untouched, since it is for the router itself.
-    Local,
-    /// Untouched, for the general path.
-    Detour,
-}
-
-/// All that forwarding needs to know of a next hop.
-#[derive(Clone, Copy)]
-#[repr(align(32))]
-struct Shortcut<const N: usize> {
-    hop: HopId,
-    /// The destination, where that is the next hop itself.
-    host: [u8; N],
-    /// Destination and source.
-    macs: [Mac; 2],
-    way: Way,
-    /// Zero for a way on which packets stay untouched.
-    max_frame: u16,
-}
-
-impl<const N: usize> Shortcut<N> {
-    #[inline(always)]
-    fn apply<H: Version<N>>(&self, headers: &mut Headers<H>) {
-        headers.link.as_mut_bytes()[..12].copy_from_slice(self.macs.as_bytes());
-        headers.ip.age();
-    }
-}
-
-/// One worker's recent next hops.
-pub(super) struct Cache<const N: usize>([Shortcut<N>; CACHE_LEN]);
-
-impl<const N: usize> Cache<N> {
-    const UNSERVED: Shortcut<N> = Shortcut {
-        hop: HopId::MAX,
-        host: [0; N],
-        macs: [Mac::ZERO; 2],
-        way: Way::Detour,
-        max_frame: 0,
-    };
-    const EMPTY: Self = Self([Self::UNSERVED; CACHE_LEN]);
-}
-
-impl<const N: usize> Cache<N>
-where
-    IpAddr: From<[u8; N]>,
-{
-    #[inline(always)]
-    fn get<B>(
-        &mut self,
-        shared: &Shared<B>,
-        hop: HopId,
-        destination: impl FnOnce() -> [u8; N],
-    ) -> &Shortcut<N> {
-        let host = if shared.routing.is_on_link(hop) { destination() } else { [0; N] };
-        let ending = u16::from_be_bytes([host[N - 2], host[N - 1]]);
-        let entry = &mut self.0[(hop as usize + usize::from(ending)) % CACHE_LEN];
-        if entry.hop != hop || entry.host != host {
-            *entry = Self::look_up(shared, hop, host);
-        }
-        entry
-    }
-
-    #[inline(never)]
-    fn look_up<B>(shared: &Shared<B>, id: HopId, host: [u8; N]) -> Shortcut<N> {
-        let (routing, unserved) = (&shared.routing, Shortcut { hop: id, host, ..Self::UNSERVED });
-        let served = |way, macs, mtu| Shortcut {
-            macs,
-            way,
-            max_frame: mtu + ethernet::HEADER_LEN as u16,
-            ..unserved
-        };
-        match routing.hop(id) {
-            NextHop::Local => Some(Shortcut { way: Way::Local, ..unserved }),
-            NextHop::Loop(index) => {
-                shared.looped(index).map(|plan| served(Way::Loop(index), unserved.macs, plan.mtu))
-            }
-            hop => routing.link_address(hop, || Some(host.into())).map(|(port, mac)| {
-                let interface = routing.interface(port);
-                served(Way::Port(port), [mac, interface.mac], interface.mtu)
-            }),
-        }
-        .unwrap_or(unserved)
-    }
-}
-
-pub(super) struct Caches {
-    /// The neighbour table's version from which the entries stem.
-    version: u64,
-    v4: Cache<4>,
-    v6: Cache<16>,
-}
-
-impl Caches {
-    pub const EMPTY: Self = Self { version: 0, v4: Cache::EMPTY, v6: Cache::EMPTY };
-
-    /// Forgets everything if any neighbour has changed.
-    #[inline]
-    pub fn refresh(&mut self, routing: &RoutingTable) {
-        let version = routing.neighbors.version();
-        if version != self.version {
-            self.clear();
-            self.version = version;
-        }
-    }
-
-    #[cold]
-    pub fn clear(&mut self) {
-        self.v4.0.iter_mut().for_each(|entry| entry.hop = HopId::MAX);
-        self.v6.0.iter_mut().for_each(|entry| entry.hop = HopId::MAX);
-    }
-}
+use self::{
+    cache::{Shortcut, Way},
+    version::Version,
+};
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
 #[repr(C)]
@@ -234,6 +36,14 @@ struct Headers<H> {
 }
 
 impl<H: View + Unaligned> View for Headers<H> {}
+
+impl<const N: usize> Shortcut<N> {
+    #[inline(always)]
+    fn apply<H: Version<N>>(&self, headers: &mut Headers<H>) {
+        headers.link.as_mut_bytes()[..12].copy_from_slice(self.macs.as_bytes());
+        headers.ip.age();
+    }
+}
 
 /// Ordinary packets that have been checked.
 struct Run<'a, H, const N: usize> {
@@ -305,8 +115,9 @@ impl<I: Io> Pass<'_, I> {
         if routing.has_groups() {
             hashes
                 .iter_mut()
-                .zip(&*frames)
-                .for_each(|(hash, frame)| *hash = routing.flow_hash(frame.frame()));
+                .zip(frames.iter().map(Buffer::frame))
+                .take_while(|(_, frame)| ethernet::ethertype(frame) == H::ETHERTYPE)
+                .for_each(|(hash, frame)| *hash = routing.flow_hash(frame));
         }
         let mut run = Run::<H, N>::new();
         run.check(frames, routing.interface(from.port).mac, routing);

@@ -1,0 +1,82 @@
+//! Starting DPDK with a pool that is large enough for the devices, and opening them.
+
+use anyhow::{Context, Result};
+
+use super::{Pool, eal::Eal, ethdev::RING_SIZE, mbuf::CACHE};
+use crate::config::Device as Kind;
+
+use super::{Device, Request};
+
+/// The buffers that the hungriest driver, af_xdp, keeps for one queue beyond its two rings.
+const DRIVER_RESERVE: usize = 4096;
+/// DPDK's own needs, and those of each device, beside the pool.
+const BASE_MEMORY: usize = 32 << 20;
+const DEVICE_MEMORY: usize = 8 << 20;
+/// An Ethernet header, two VLAN tags and the FCS.
+const FRAMING: usize = 26;
+
+/// What the pool holds, and the bytes that DPDK needs with it.
+struct Sizes {
+    buffers: usize,
+    frame_len: usize,
+    is_packed: bool,
+    memory: usize,
+}
+
+fn sizes(requests: &[Request], workers: usize, held: usize) -> Sizes {
+    let queues: usize =
+        requests.iter().map(|request| request.wanted_queues(workers).max(workers)).sum();
+    let buffers = held + queues * (2 * RING_SIZE + DRIVER_RESERVE) + (workers + 1) * 2 * CACHE;
+    let frame_len =
+        requests.iter().map(|request| usize::from(request.mtu)).max().unwrap_or(0) + FRAMING;
+    let is_packed = !requests.iter().any(Request::may_use_dma);
+    let memory =
+        BASE_MEMORY + requests.len() * DEVICE_MEMORY + Pool::memory(buffers, frame_len, is_packed);
+    Sizes { buffers, frame_len, is_packed, memory }
+}
+
+/// The bytes that [`open_all`] would take.
+pub(crate) fn memory_needed(requests: &[Request], workers: usize, held: usize) -> usize {
+    sizes(requests, workers, held).memory
+}
+
+/// Starts DPDK and opens the devices for `workers` threads. The pool has `held` buffers beyond
+/// what the devices themselves can keep, so they never run dry.
+pub(crate) fn open_all(
+    requests: &[Request],
+    workers: usize,
+    held: usize,
+    hugepages: Option<bool>,
+) -> Result<(Pool, Vec<Device>)> {
+    for request in requests {
+        request.check().with_context(|| request.describe())?;
+    }
+    let Sizes { buffers, frame_len, is_packed, memory } = sizes(requests, workers, held);
+    let pci = requests.iter().filter_map(|request| match request.kind {
+        Kind::Pci(address) => Some(address.as_str()),
+        _ => None,
+    });
+
+    let eal = Eal::start(memory, hugepages, &pci.collect::<Vec<_>>())?;
+    let mut pool = Pool::new(
+        eal,
+        buffers,
+        frame_len,
+        is_packed,
+        requests.iter().find_map(Request::numa_node),
+    )?;
+    pool.is_unchained = requests
+        .iter()
+        .all(|request| matches!(request.kind, Kind::Pci(_) | Kind::AfPacket(_) | Kind::Tap(_)));
+    let open = |(index, request): (_, &Request)| {
+        request.open(index, workers, eal, pool).with_context(|| request.describe())
+    };
+    Ok((pool, requests.iter().enumerate().map(open).collect::<Result<_>>()?))
+}
+
+/// The buffers that [`open_all`] sets aside for drivers that do not need them.
+pub(crate) fn unused_reserve(requests: &[Request], workers: usize) -> usize {
+    let modest =
+        requests.iter().filter(|request| !matches!(request.kind, Kind::AfXdp(_) | Kind::Vdev(_)));
+    modest.map(|request| request.wanted_queues(workers).max(workers) * DRIVER_RESERVE).sum()
+}

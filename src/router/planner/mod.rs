@@ -1,0 +1,199 @@
+//! From a config to a router's workers, and from each later change to an update for them.
+//!
+//! All that allocates or takes long happens here, away from the workers.
+
+mod parts;
+mod placement;
+mod reload;
+
+pub(crate) use placement::{Placement, buffers_held};
+
+use std::{mem, sync::Arc};
+
+use crate::router::{
+    RESOLVER_WORKER, Router,
+    handoff::{INBOX_BURSTS, Inbox},
+    loop_index::LoopIndex,
+    loops::LoopPlan,
+    shared::{PortPlan, Shared},
+    update::{Change, Update},
+};
+use crate::{
+    chain::Exit,
+    config::{self, Config},
+    io::Buffer,
+    pipeline::Tally,
+    route::{Interface, Neighbor, Neighbors, NextHop, Route, RoutingTable, Target},
+    wire::{ethernet::Mac, flow::Hasher},
+};
+
+use self::parts::{Maker, receivers};
+
+/// The slots for loops beyond those that a router starts with.
+const SPARE_LOOPS: usize = 64;
+
+/// Routes and fixed neighbours that come from the kernel. The config's take precedence.
+#[derive(Default)]
+pub(crate) struct Learned {
+    pub routes: Vec<Route>,
+    pub neighbors: Vec<(Neighbor, Mac)>,
+}
+
+/// Knows what a router's workers have been told.
+pub(crate) struct Planner<B> {
+    /// Its routes name loops by their slots.
+    pub(super) config: Config,
+    pub(super) slots: Vec<Option<config::Loop>>,
+    pub(super) learned: Learned,
+    pub(super) shared: Shared<B>,
+    rng: fastrand::Rng,
+}
+
+impl<B: Buffer> Router<B> {
+    /// A router with one worker. Devices in `config` are ignored, and ports are numbered from 0
+    /// in its order. The same `seed` and the same input give the same output.
+    pub fn new(config: &Config, seed: u64) -> Self {
+        Self::workers(config, &Placement::detached(config, seed)).swap_remove(0)
+    }
+
+    /// One value for each worker of a router that never changes.
+    pub(crate) fn workers(config: &Config, placement: &Placement) -> Vec<Self> {
+        Planner::start(config.clone(), placement, &vec![true; config.ports.len()]).1
+    }
+}
+
+impl<B: Buffer> Planner<B> {
+    /// The planner and the workers of a new router, whose ports' `links` are up or not.
+    pub fn start(config: Config, placement: &Placement, links: &[bool]) -> (Self, Vec<Router<B>>) {
+        let mut rng = fastrand::Rng::with_seed(placement.seed);
+        let neighbors = Arc::new(Neighbors::new(Hasher::new([rng.u64(..), rng.u64(..)])));
+        let interface = |(index, port): (usize, &config::Port)| Interface {
+            mac: placement.ports[port.trunk.map_or(index, usize::from)].0,
+            mtu: port.mtu,
+            is_up: links[index],
+            addresses: port.addresses.clone(),
+        };
+        let interfaces = config.ports.iter().enumerate().map(interface).collect();
+        let owners =
+            config.ports.iter().zip(&placement.ports).zip(0..).map(|((port, device), index)| {
+                let is_shared = port.egress.is_none() && (device.1 || port.trunk.is_some());
+                (!is_shared).then(|| worker_of(&config, index, placement.workers))
+            });
+
+        let mut slots: Vec<_> = config.loops.iter().cloned().map(Some).collect();
+        slots.resize(slots.len() + SPARE_LOOPS, None);
+        let overhead =
+            |port: &config::Port| port.egress.as_ref().map_or(0, |egress| egress.overhead);
+        let inbox_bursts = if placement.workers > 1 { INBOX_BURSTS } else { 1 };
+        let shared = Shared {
+            routing: Arc::new(RoutingTable::new(interfaces, &config.routes, neighbors)),
+            ports: PortPlan::all(&config, owners),
+            loops: loop_plans(&config, &slots, placement.workers),
+            loop_index: Arc::new(LoopIndex::new(&slots)),
+            exits: config
+                .ports
+                .iter()
+                .map(overhead)
+                .chain(slots.iter().map(|_| 0))
+                .map(Exit::new)
+                .collect(),
+            tallies: Tally::for_workers(&receivers(&slots), placement.workers).into(),
+            inboxes: (0..placement.workers).map(|_| Inbox::new(inbox_bursts)).collect(),
+        };
+        let mut maker = Maker { shared: &shared, receivers: receivers(&slots), rng: &mut rng };
+        let worker =
+            |worker| Router { own: maker.own(&config, &slots, worker), shared: shared.clone() };
+        let workers = (0..placement.workers).map(worker).collect();
+        (Self { config, slots, learned: Learned::default(), shared, rng }, workers)
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn interfaces(&self) -> &[Interface] {
+        &self.shared.routing.interfaces
+    }
+
+    /// Has every port whose link is up announce its addresses.
+    pub fn announcements(&self) -> Vec<Update<B>> {
+        let ports = (0..).zip(self.interfaces()).filter(|(_, interface)| interface.is_up);
+        self.updates(ports.map(|(port, _)| (RESOLVER_WORKER, Change::Announce { port })).collect())
+    }
+
+    /// Takes the state of each port's link. Returns an update for each worker.
+    pub fn set_links(&mut self, links: &[bool]) -> Vec<Update<B>> {
+        let (mut interfaces, mut changes) = (self.interfaces().to_vec(), Vec::new());
+        for ((port, interface), &is_up) in (0..).zip(&mut interfaces).zip(links) {
+            if !mem::replace(&mut interface.is_up, is_up) && is_up {
+                changes.push((RESOLVER_WORKER, Change::Announce { port }));
+            }
+        }
+        self.reroute(interfaces);
+        self.updates(changes)
+    }
+
+    /// Takes all that the kernel now has, in place of what it had.
+    pub fn set_learned(&mut self, mut learned: Learned) -> Vec<Update<B>> {
+        for longest in [64, 48, 32] {
+            if crate::route::fits(&learned.routes) {
+                break;
+            }
+            log::warn!(
+                "the kernel's IPv6 routes take too much memory; those longer than /{longest} are left out"
+            );
+            learned.routes.retain(|route| {
+                route.prefix.prefix_len() <= longest || route.target == Target::One(NextHop::Local)
+            });
+        }
+        let old = mem::replace(&mut self.learned, learned);
+        if old.routes != self.learned.routes {
+            self.reroute(self.interfaces().to_vec());
+        }
+        let statics = (old.neighbors != self.learned.neighbors).then(|| self.statics());
+        self.updates(statics.into_iter().collect())
+    }
+
+    fn reroute(&mut self, interfaces: Vec<Interface>) {
+        let routes = self.learned.routes.iter().chain(&self.config.routes);
+        let neighbors = Arc::clone(&self.shared.routing.neighbors);
+        self.shared.routing = Arc::new(RoutingTable::new(interfaces, routes, neighbors));
+    }
+
+    fn statics(&self) -> (usize, Change<B>) {
+        (
+            RESOLVER_WORKER,
+            Change::Statics([&self.learned.neighbors[..], &self.config.neighbors].concat()),
+        )
+    }
+
+    fn updates(&self, changes: Vec<(usize, Change<B>)>) -> Vec<Update<B>> {
+        let empty = |_| Update { shared: self.shared.clone(), changes: Vec::new() };
+        let mut updates: Vec<_> = self.shared.inboxes.iter().map(empty).collect();
+        changes.into_iter().for_each(|(worker, change)| updates[worker].changes.push(change));
+        updates
+    }
+}
+
+/// The worker that owns the pipeline and the loops of `port`. A VLAN goes with its trunk.
+fn worker_of(config: &Config, port: u16, workers: usize) -> usize {
+    let config::Port { worker, trunk, .. } = config.ports[usize::from(port)];
+    let by_default = || trunk.map_or(usize::from(port), |trunk| worker_of(config, trunk, workers));
+    worker.unwrap_or_else(by_default) % workers
+}
+
+fn loop_plans(
+    config: &Config,
+    slots: &[Option<config::Loop>],
+    workers: usize,
+) -> Arc<[Option<LoopPlan>]> {
+    let plan = |looped: &config::Loop| LoopPlan {
+        name: looped.name.clone(),
+        tunnel: looped.tunnel.clone(),
+        peer: looped.peer.map(|peer| (peer, looped.tunnel.udp_port).into()),
+        port: looped.port,
+        mtu: looped.mtu,
+        owner: worker_of(config, looped.port, workers),
+    };
+    slots.iter().map(|slot| slot.as_ref().map(plan)).collect()
+}

@@ -1,0 +1,43 @@
+//! What a router needs of its surroundings: workers, MACs and buffers.
+
+use crate::router::{
+    handoff::INBOX_BURSTS,
+    port::{OUTBOX_LIMIT, URGENT_LIMIT},
+};
+use crate::{config::Config, io::BURST, route::HOLD_LIMIT, wire::ethernet::Mac};
+
+/// What a router needs to know that only its surroundings can tell.
+pub(crate) struct Placement {
+    pub workers: usize,
+    /// For each port: its MAC, and whether every worker has a transmit queue on it.
+    /// A VLAN's are ignored, since it has its trunk's.
+    pub ports: Vec<(Mac, bool)>,
+    /// Decides hash keys, epochs and random marks.
+    pub seed: u64,
+}
+
+impl Placement {
+    /// One worker, and no devices. A port without a MAC gets one from its position.
+    pub fn detached(config: &Config, seed: u64) -> Self {
+        let mac = |index: u16| {
+            let index = config.ports[usize::from(index)].trunk.unwrap_or(index);
+            let [high, low] = (index + 1).to_be_bytes();
+            config.ports[usize::from(index)].mac.unwrap_or(Mac([2, 0, 0, 0, high, low]))
+        };
+        let ports = (0..config.ports.len() as u16).map(|index| (mac(index), true)).collect();
+        Self { workers: 1, ports, seed }
+    }
+}
+
+/// The most buffers that a router with this config can hold at once.
+pub(crate) fn buffers_held(config: &Config, workers: usize) -> usize {
+    let egresses = config.ports.iter().filter_map(|port| port.egress.as_ref());
+    let in_ports = egresses.map(|egress| {
+        egress.pipeline.limit() + URGENT_LIMIT + egress.emulation.map_or(0, |link| link.limit)
+    });
+    let in_loops = config.loops.iter().map(|looped| looped.pipeline.limit());
+    let in_transit = if workers > 1 { (INBOX_BURSTS + workers) * BURST } else { 0 };
+    let devices = config.ports.iter().filter(|port| port.trunk.is_none()).count();
+    let each_worker = devices * OUTBOX_LIMIT + in_transit + 2 * BURST;
+    in_ports.chain(in_loops).sum::<usize>() + HOLD_LIMIT + workers * each_worker
+}

@@ -1,0 +1,103 @@
+//! What the fast path does differently for each IP version.
+
+use zerocopy::Unaligned;
+
+use crate::{
+    io::BURST,
+    route::{HopId, RoutingTable},
+    wire::{
+        View,
+        ethernet::{self},
+        ip, ipv4, ipv6,
+    },
+};
+
+use super::cache::{Cache, Caches};
+
+/// What differs between the IP versions, whose addresses have `N` bytes.
+pub(in crate::router) trait Version<const N: usize>: View + Unaligned {
+    const ETHERTYPE: u16;
+
+    /// Whether the header is sound, has no options, and lets its packet be forwarded.
+    fn is_ordinary(&self, is_verified: bool, routing: &RoutingTable) -> bool;
+    fn packet_len(&self) -> usize;
+    fn destination(&self) -> [u8; N];
+    fn age(&mut self);
+    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; N]], hops: &mut [HopId; BURST]);
+    fn cache(caches: &mut Caches) -> &mut Cache<N>;
+}
+
+impl Version<4> for ipv4::Header {
+    const ETHERTYPE: u16 = ethernet::IPV4;
+
+    #[inline(always)]
+    fn is_ordinary(&self, is_verified: bool, routing: &RoutingTable) -> bool {
+        self.version_and_len == ipv4::PLAIN
+            && (is_verified || self.is_plain_and_sound())
+            && self.ttl > 1
+            && self.has_routable_source()
+            && !routing.may_own(self.source)
+    }
+
+    #[inline(always)]
+    fn packet_len(&self) -> usize {
+        self.total_len.into()
+    }
+
+    #[inline(always)]
+    fn destination(&self) -> [u8; 4] {
+        self.destination
+    }
+
+    #[inline(always)]
+    fn age(&mut self) {
+        self.decrement_ttl();
+    }
+
+    #[inline(always)]
+    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; 4]], hops: &mut [HopId; BURST]) {
+        routing.lookup_bulk_v4(destinations, hops);
+    }
+
+    #[inline(always)]
+    fn cache(caches: &mut Caches) -> &mut Cache<4> {
+        &mut caches.v4
+    }
+}
+
+impl Version<16> for ipv6::Header {
+    const ETHERTYPE: u16 = ethernet::IPV6;
+
+    #[inline(always)]
+    fn is_ordinary(&self, _: bool, _: &RoutingTable) -> bool {
+        self.version() == 6
+            && self.hop_limit > 1
+            && self.has_routable_source()
+            && self.next_header != ip::HOP_BY_HOP
+    }
+
+    #[inline(always)]
+    fn packet_len(&self) -> usize {
+        self.total_len()
+    }
+
+    #[inline(always)]
+    fn destination(&self) -> [u8; 16] {
+        self.destination
+    }
+
+    #[inline(always)]
+    fn age(&mut self) {
+        self.hop_limit -= 1;
+    }
+
+    #[inline(always)]
+    fn lookup_bulk(routing: &RoutingTable, destinations: &[[u8; 16]], hops: &mut [HopId; BURST]) {
+        routing.lookup_bulk_v6(destinations, hops);
+    }
+
+    #[inline(always)]
+    fn cache(caches: &mut Caches) -> &mut Cache<16> {
+        &mut caches.v6
+    }
+}
