@@ -32,6 +32,12 @@ const USUAL: Case = Case {
     buffer: 1 << 21,
 };
 
+/// The router answers a SYN for itself with a reset, which belongs to no [`Connection`].
+fn is_reset(frame: &[u8]) -> bool {
+    let transport = SlicedPacket::from_ethernet(frame).unwrap().transport;
+    matches!(transport, Some(TransportSlice::Tcp(tcp)) if tcp.rst())
+}
+
 /// Both ends of a connection. Positions count from the sender's first sequence number.
 struct Connection {
     case: Case,
@@ -196,7 +202,7 @@ impl Link {
             for (port, frame) in self.rig.run_until(now) {
                 if port == LAN {
                     self.wires[1].push_back((now + self.delay, frame));
-                } else {
+                } else if !is_reset(&frame) {
                     read(self.connection(&frame));
                     let ack = self.connection(&frame).answer(1, &frame, now).remove(0);
                     self.rig.receive(worker, WAN, &ack);
