@@ -171,16 +171,20 @@ fn each_scheme_settles_live_where_the_simulator_says() -> Result<()> {
             "delay = '10ms'",
             &format!("delay = '10ms'\nrate = '{rate}'\npipeline = '{pipeline}'"),
         )?;
+        // ABC's flows take seconds to even out what the start gave them.
+        let (end, settled) = if pipeline == "abc" { (24, 14) } else { (10, 6) };
         let scenario = bed.0.folder().join("same.toml");
         let text = format!(
-            "duration = '10s'\nmeasure_from = '6s'
+            "duration = '{end}s'\nmeasure_from = '{settled}s'
             link.only = {{ path = ['a', 'b'], delay = '10ms', rate = '{rate}', pipeline = '{pipeline}' }}
             flow.flow = {{ count = 2, from = 'a', to = 'b', controller.{controller} }}"
         );
         fs::write(&scenario, text)?;
         let simulated =
             json(Command::new(support::binary()).args(["sim", "--json"]).arg(scenario))?;
-        let flows = format!("flow --controller {controller} --flows 2 --duration 10s --warm-up 6s");
+        let flows = format!(
+            "flow --controller {controller} --flows 2 --duration {end}s --warm-up {settled}s"
+        );
         let live = json(&mut bed.pktgen(pktgen(), &flows, false))?;
 
         // The two flows are alike, so which of them is ahead is chance.

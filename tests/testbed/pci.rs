@@ -81,7 +81,7 @@ fn forward(
 ) -> Result<()> {
     let log = start_router(guest, lan_keys)?;
     for (nic, queues) in [(VIRTIO, lan_queues), (E1000, 1)] {
-        let queues = format!("receive queues: {queues}");
+        let queues = format!("rx_queues={queues}");
         assert!(log.lines().any(|line| line.contains(nic) && line.ends_with(&queues)), "{log}");
     }
     assert!(free_hugepages(guest)? < HUGEPAGES, "the router uses no hugepages");
