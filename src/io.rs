@@ -1,7 +1,7 @@
 //! What the router asks of the world around it: buffers, and somewhere to send them.
 
 /// The most frames that are taken from a device, or released by a queue, in one step.
-pub(crate) const BURST: usize = 32;
+pub(crate) const BURST: usize = 64;
 
 /// Frames that take a step together.
 pub(crate) type Burst<B> = arrayvec::ArrayVec<B, BURST>;

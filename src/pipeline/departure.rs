@@ -6,7 +6,7 @@
 use arrayvec::ArrayVec;
 
 use super::{
-    Pipeline,
+    Origin, Pipeline,
     class::{Class, Queued},
 };
 use crate::{
@@ -28,6 +28,8 @@ struct Pick<B> {
     flow_backlog: u32,
     queue: u32,
 }
+
+const _: () = assert!(BURST <= u64::BITS as usize);
 
 /// Bit masks over the picks of a burst.
 #[derive(Clone, Copy, Default)]
@@ -108,10 +110,14 @@ impl<B: Buffer> Pipeline<B> {
             );
         }
         // In a loop this short, the misses in the cache and in the TLB overlap.
-        picks.iter().for_each(|pick| pick.packet.buffer.prefetch());
-        picks.iter().for_each(|Pick { packet, .. }| {
-            self.tally.subtract(packet.label.origin(), packet.label.len())
-        });
+        let mut is_tallied = false;
+        for Pick { packet, .. } in &*picks {
+            packet.buffer.prefetch();
+            is_tallied |= packet.label.origin() != Origin::NO_LOOP;
+        }
+        for Pick { packet, .. } in picks.iter().filter(|_| is_tallied) {
+            self.tally.subtract(packet.label.origin(), packet.label.len());
+        }
     }
 
     /// Shows each run of one class's packets to its marker.

@@ -13,8 +13,8 @@ use crate::{
 };
 
 /// The bursts that can wait for one worker, and how many of them it takes in one poll.
-pub(super) const INBOX_BURSTS: usize = 256;
-const BURSTS_PER_POLL: usize = 4;
+pub(super) const INBOX_BURSTS: usize = 128;
+const BURSTS_PER_POLL: usize = 2;
 /// How often the task may change within a burst.
 const RUNS: usize = 16;
 

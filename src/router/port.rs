@@ -20,7 +20,8 @@ pub(super) const RETRY: Duration = Duration::from_micros(20);
 /// A device that accepts nothing for this long loses the frames that wait for it.
 const STALL_LIMIT: Duration = Duration::from_millis(500);
 
-/// One worker's side of a port.
+/// One worker's side of a port. It shares no cache line with another's.
+#[repr(align(128))]
 pub(super) struct Port<B> {
     pub counters: PortStats,
     /// Frames that are ready for the device.

@@ -108,7 +108,7 @@ impl Queueing {
     }
 
     fn is_full(&self, stats: &serde_json::Value) -> Result<bool> {
-        Ok(number(stats, &format!("{CLASS}/backlog_packets"))? >= 0.9 * self.backlog as f64)
+        Ok(number(stats, &format!("{CLASS}/backlog_packets"))? >= 0.85 * self.backlog as f64)
     }
 
     /// Lets the slow shaper fill the queue, and then opens it beyond what the core can send.

@@ -17,7 +17,7 @@ use super::LoopPlan;
 const LOOPS_PER_POLL: usize = 16;
 /// The most bursts that one loop sends in its turn. With only one, a busy worker would never
 /// catch up with a backlog.
-const BURSTS_PER_TURN: usize = 4;
+const BURSTS_PER_TURN: usize = 2;
 
 impl<I: Io> Pass<'_, I> {
     #[inline(never)]

@@ -187,7 +187,7 @@ fn workers_hand_their_packets_to_the_one_shaper() {
 fn a_worker_that_falls_behind_costs_counted_drops() {
     let mut rig = Rig::with_workers(&two_ports("pipeline = 'fifo'"), 2);
     (0..10_000).for_each(|number| rig.receive(0, LAN, &numbered(number)));
-    assert_eq!(rig.drops("wan"), [(DropReason::HandoffFull, 10_000 - 257 * 32)]);
+    assert_eq!(rig.drops("wan"), [(DropReason::HandoffFull, 10_000 - 129 * 64)]);
     rig.run_until(at_millis(10));
     assert_eq!(rig.stats().queued, 0);
 }
