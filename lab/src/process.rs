@@ -49,6 +49,8 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> 
 
 /// Keeps every core from going idle, at a priority that takes time from nobody, until the result
 /// is dropped. A virtual machine's idle core can take milliseconds to wake.
+///
+/// It ends after a minute in any case, since tests have been seen to stall while it runs.
 pub fn keep_cores_awake() -> Result<Vec<Process>> {
     let allowed = rustix::thread::sched_getaffinity(None)?;
     let spin = |core: usize| {
@@ -59,9 +61,9 @@ pub fn keep_cores_awake() -> Result<Vec<Process>> {
             "chrt",
             "--idle",
             "0",
-            "sh",
+            "bash",
             "-c",
-            "while :; do :; done",
+            "while ((SECONDS < 60)); do :; done",
         ]);
         Process::start(&mut command)
     };
