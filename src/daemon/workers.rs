@@ -24,6 +24,8 @@ use crate::{
 
 /// The most commands that wait for one worker. A thread with a further one waits for room.
 const COMMAND_BACKLOG: usize = 64;
+/// How often the supervisor looks whether the workers have ended.
+const JOIN_POLL: Duration = Duration::from_millis(1);
 
 /// The workers' cores. An isolated core is usable although it is missing from the affinity mask
 /// that a process starts with, so each core is checked by pinning a thread to it.
@@ -62,14 +64,26 @@ impl JoinHandles {
         self.0.iter().any(JoinHandle::is_finished)
     }
 
-    /// Waits for all workers, and returns the first error or panic among them.
+    /// Waits up to `timeout` for all workers to end. Returns whether they have.
+    pub fn end_within(&self, timeout: Duration) -> bool {
+        let start = std::time::Instant::now();
+        while !self.0.iter().all(JoinHandle::is_finished) {
+            if start.elapsed() > timeout {
+                return false;
+            }
+            thread::sleep(JOIN_POLL);
+        }
+        true
+    }
+
+    /// Returns the first error or panic among the workers that have ended.
     pub fn join(self) -> Result<()> {
         let join = |thread: JoinHandle<_>| {
             thread
                 .join()
                 .unwrap_or_else(|panic| Err(anyhow!("a worker panicked: {}", message_of(&*panic))))
         };
-        self.0.into_iter().map(join).fold(Ok(()), Result::and)
+        self.0.into_iter().filter(JoinHandle::is_finished).map(join).fold(Ok(()), Result::and)
     }
 }
 

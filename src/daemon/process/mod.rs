@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGTERM},
     iterator::Signals,
@@ -81,16 +81,18 @@ impl Process {
             supervise(&daemon, &threads, &mut twins, &mut signals)
         });
         notify(State::Stopping);
+        let is_stuck = outcome.is_err() && !threads.has_one_ended() || {
+            daemon.workers.stop();
+            !threads.end_within(HEARTBEAT * MISSED_HEARTBEAT_LIMIT)
+        };
+        let ends = threads.join();
         // A worker that is stuck cannot be waited for, and may hold locks that a normal exit needs.
-        if let Err(error) = &outcome
-            && !threads.has_one_ended()
-        {
+        if is_stuck {
             drop(server);
-            log::error!("{error:#}");
+            let error = ends.and(outcome).err();
+            log::error!("{:#}", error.unwrap_or_else(|| anyhow!("a worker does not stop")));
             signal_hook::low_level::exit(1);
         }
-        daemon.workers.stop();
-        let ends = threads.join();
         daemon.devices().clear();
         ends.and(outcome)
     }

@@ -12,9 +12,10 @@ use crate::{
     },
 };
 
-/// Set for the process that is to be the router.
+/// Set for the process that is to be the router, to [`STUCK`] if its first worker is to hang.
 const IS_ROUTER: &str = "LOTKA_TEST_IS_ROUTER";
-/// Far more than a loaded machine needs. The router ends within a tick or two of the panic.
+const STUCK: &str = "stuck";
+/// Far more than a loaded machine needs. The router waits 5 s for a worker that hangs.
 const DEADLINE: Duration = Duration::from_secs(30);
 const CAUSE: &str = "the test broke this worker";
 const CONFIG: &str = "
@@ -37,7 +38,14 @@ fn run_router() -> Result<()> {
     let daemon = Arc::clone(&process.daemon);
     thread::spawn(move || {
         control_socket::ask::<Stats>("control.sock".as_ref(), &Request::Stats).unwrap();
-        let job = |worker| move |_: &mut Worker, _| assert!(worker == 0, "{CAUSE}");
+        let job = |worker| {
+            move |_: &mut Worker, _| {
+                assert!(worker == 0, "{CAUSE}");
+                if env::var(IS_ROUTER).is_ok_and(|state| state == STUCK) {
+                    thread::sleep(2 * DEADLINE);
+                }
+            }
+        };
         _ = daemon.workers.ask_each([0, 1].map(job), TIMEOUT);
     });
     process.run()
@@ -48,6 +56,11 @@ fn a_panic_in_one_worker_is_logged_and_ends_the_process_with_1() {
     if env::var_os(IS_ROUTER).is_some() {
         std::process::exit(logs::run_logged(run_router).into());
     }
+    ["sound", STUCK].into_iter().for_each(panic_beside);
+}
+
+/// Runs the router in a process of its own, with its first worker in this `state`.
+fn panic_beside(state: &str) {
     let folder = tempfile::tempdir().unwrap();
     let file = |name| folder.path().join(name);
     fs::write(file("router.toml"), CONFIG).unwrap();
@@ -55,7 +68,7 @@ fn a_panic_in_one_worker_is_logged_and_ends_the_process_with_1() {
     let mut router = Command::new(env::current_exe().unwrap())
         .args(["a_panic_in_one_worker_is_logged_and_ends_the_process_with_1", "--nocapture"])
         .current_dir(folder.path())
-        .envs([(IS_ROUTER, "1"), ("LOTKA_LOG_FORMAT", "json")])
+        .envs([(IS_ROUTER, state), ("LOTKA_LOG_FORMAT", "json")])
         .env_remove("NOTIFY_SOCKET")
         .stdout(output.try_clone().unwrap())
         .stderr(output)
