@@ -75,7 +75,9 @@ impl Worker {
                     Err(_) => {}
                 }
             } else if self.poll == Poll::Adaptive
-                && let Some(sleep) = backoff.sleep_time(frames, due, now)
+                && let Some(sleep) = backoff
+                    .pause_after(self.io.take_kernel_frames())
+                    .or_else(|| backoff.sleep_time(frames, due, now))
             {
                 thread::park_timeout(sleep.into());
             }

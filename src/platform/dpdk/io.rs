@@ -22,11 +22,19 @@ pub(crate) struct DeviceIo {
     workers: WorkerThreads,
     /// The captures that are running.
     captures: Vec<CapturePoint>,
+    /// The frames that have been offered to the kernel since they were last asked for.
+    to_kernel: usize,
 }
 
 impl DeviceIo {
     pub fn new(pool: Pool, tx: Vec<Option<TxQueue>>, workers: WorkerThreads) -> Self {
-        Self { pool, tx, workers, captures: Vec::new() }
+        Self { pool, tx, workers, captures: Vec::new(), to_kernel: 0 }
+    }
+
+    /// The number of frames that `af_packet` ports have been given since the last call.
+    #[inline]
+    pub fn take_kernel_frames(&mut self) -> usize {
+        std::mem::take(&mut self.to_kernel)
     }
 
     /// Returns false, and does not start the capture, if too many are running.
@@ -86,6 +94,9 @@ impl Io for DeviceIo {
 
     #[inline]
     fn transmit(&mut self, port: usize, frames: &mut Vec<Mbuf>) {
+        if let Some(TxQueue::Socket(_)) = self.tx[port] {
+            self.to_kernel += frames.len();
+        }
         if !self.captures.is_empty() {
             self.copy_and_transmit(port, frames);
         } else if let Some(queue) = &mut self.tx[port] {
