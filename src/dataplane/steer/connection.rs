@@ -33,6 +33,10 @@ const CORRECTION_RECOVERY: f32 = 0.03;
 const SLACK_PER_JITTER: f64 = 3.0;
 const MAX_JITTER_SLACK: Duration = Duration::from_millis(50);
 
+/// Only every so many ticks of the receiver's timestamps are timed. A measurement that began as
+/// soon as the last had ended would always meet the same point of a radio's slots, and see no jitter.
+const TIMED_STAMP_STEP: u32 = 7;
+
 /// What decides a flow's window.
 pub(super) struct Limit {
     /// The flow's share of the capacity.
@@ -41,6 +45,8 @@ pub(super) struct Limit {
     pub target: Duration,
     /// Where the queue is in a hidden link, what that link needs beyond the base round trip.
     pub link_slack: Option<Duration>,
+    /// How long the least round trip counts for.
+    pub rtt_period: Duration,
 }
 
 /// What one end said in its SYN.
@@ -169,6 +175,7 @@ impl Connection {
         segment: &Segment,
         frame_len: usize,
         arrived: Instant,
+        rtt_period: Duration,
         now: Instant,
     ) -> bool {
         let (header, end) = (&segment.header, segment.end());
@@ -176,7 +183,7 @@ impl Connection {
             self.sender = Some(SynOptions::of(segment));
             [self.acked, self.sent, self.round.end] = [header.sequence.get(); 3];
         }
-        self.finish_timing_sender(segment, arrived);
+        self.finish_timing_sender(segment, arrived, rtt_period);
         if self.sender.is_none() {
             return false;
         }
@@ -208,7 +215,7 @@ impl Connection {
 
     /// Ends the timing of the receiver's SYN or timestamp, if `segment` answers it.
     #[inline]
-    fn finish_timing_sender(&mut self, segment: &Segment, arrived: Instant) {
+    fn finish_timing_sender(&mut self, segment: &Segment, arrived: Instant, period: Duration) {
         // A sender that was silent for long had nothing to send, and its echo is late for that reason.
         let silence = arrived - std::mem::replace(&mut self.last_arrival, arrived);
         if self.base_rtt().is_some_and(|rtt| silence > rtt * 2) {
@@ -218,7 +225,7 @@ impl Connection {
             return;
         };
         match segment.options.timestamps.map(|stamps| ahead(stamps.echo, awaited)) {
-            None | Some(Some(0)) => self.to_sender.finish(arrived),
+            None | Some(Some(0)) => self.to_sender.finish(arrived, period),
             Some(Some(_)) => self.to_sender.cancel(),
             Some(None) => {}
         }
@@ -251,7 +258,7 @@ impl Connection {
         now: Instant,
     ) -> Option<u16> {
         let (header, ack) = (&segment.header, segment.header.acknowledgment.get());
-        self.start_timing_sender(segment, now);
+        self.start_timing_sender(segment, limit, now);
         // Data that passed unseen, as fragments do, show in the ACK.
         let is_allowed = matches!(self.phase, Phase::Established { .. })
             && ahead(self.right_edge, ack).is_some();
@@ -262,7 +269,7 @@ impl Connection {
             return None;
         }
         if self.to_receiver.awaited().is_some_and(|end| ahead(ack, end).is_some()) {
-            self.to_receiver.finish(now);
+            self.to_receiver.finish(now, limit.rtt_period);
         }
         // The window of a SYN is not scaled, and passes as it is.
         let shift = self.establish(header.has(SYN))?;
@@ -294,7 +301,7 @@ impl Connection {
 
     /// Starts timing the way to the sender, by the receiver's SYN or by a new timestamp.
     #[inline]
-    fn start_timing_sender(&mut self, segment: &Segment, now: Instant) {
+    fn start_timing_sender(&mut self, segment: &Segment, limit: &Limit, now: Instant) {
         let stamp = segment.options.timestamps.map(|stamps| stamps.value);
         if segment.header.has(SYN) {
             if self.receiver.is_none() {
@@ -308,7 +315,10 @@ impl Connection {
             if ahead(newest, stamp).is_some() {
                 return;
             }
-            self.to_sender.start(stamp, now);
+            let measures_jitter = limit.link_slack.is_none() && self.to_sender.get().is_some();
+            if !measures_jitter || stamp.is_multiple_of(TIMED_STAMP_STEP) {
+                self.to_sender.start(stamp, now);
+            }
         }
         self.timestamp = stamp.or(self.timestamp);
     }

@@ -143,11 +143,11 @@ impl Steering {
         }
         segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
 
-        let mut steered = 0;
+        let (mut steered, rtt_period) = (0, self.rtt_period());
         for &(key, ref segment, place, len, arrived) in &segments {
             let is_steered = self.connection(key, segment, now).is_some_and(|connection| {
                 connection.forget_before(base_since);
-                connection.on_data(segment, len as usize, arrived, now) && is_limited
+                connection.on_data(segment, len as usize, arrived, rtt_period, now) && is_limited
             });
             if segment.header.has(tcp::FIN | tcp::RST) {
                 self.table.remove(key);
@@ -178,8 +178,12 @@ impl Steering {
 
         let share =
             self.guidance.map_or(capacity, |link| link.rate).scaled(self.fair_share.get(now));
-        let limit =
-            Limit { share, target: self.target, link_slack: self.guidance.map(|link| link.slack) };
+        let limit = Limit {
+            share,
+            target: self.target,
+            link_slack: self.guidance.map(|link| link.slack),
+            rtt_period: self.rtt_period(),
+        };
         for (key, segment, frame) in &mut segments {
             if segment.header.has(tcp::RST) {
                 self.table.remove(*key);
@@ -202,6 +206,10 @@ impl Steering {
                 segment.set_window(frame, window);
             }
         }
+    }
+
+    fn rtt_period(&self) -> Duration {
+        self.guidance.map_or(partial_rtt::PERIOD, |_| partial_rtt::HIDDEN_LINK_PERIOD)
     }
 
     /// A connection's state starts with the first SYN, whichever way that travels.

@@ -3,7 +3,10 @@
 use crate::base::units::{Duration, Instant};
 
 /// A minimum is replaced after one to two of these, so that a longer path is noticed.
-const PERIOD: Duration = Duration::from_secs(2);
+pub(super) const PERIOD: Duration = Duration::from_secs(1);
+/// Over a hidden link, the queue is part of the round trip. A period must then be long enough to
+/// include a moment at which that queue was empty.
+pub(super) const HIDDEN_LINK_PERIOD: Duration = Duration::from_secs(2);
 
 /// Times one exchange at a time, from a segment that the router passes on to the answer that
 /// comes back. A sequence number or a timestamp tells which answer is awaited.
@@ -55,10 +58,11 @@ impl PartialRtt {
         Duration::from_micros(self.jitter.into())
     }
 
-    /// Lets the next sample replace the minima, if they are from before `time`.
+    /// Lets the next sample replace the minima, if they are from before `time`. Only a hidden
+    /// link gives cause for that.
     #[inline]
     pub fn forget_before(&mut self, time: Instant) {
-        if self.period_end - PERIOD < time {
+        if self.period_end - HIDDEN_LINK_PERIOD < time {
             self.period_end = Instant::START;
         }
     }
@@ -82,7 +86,7 @@ impl PartialRtt {
     }
 
     #[inline]
-    pub fn finish(&mut self, now: Instant) {
+    pub fn finish(&mut self, now: Instant, period: Duration) {
         let since = std::mem::replace(&mut self.since, Instant::NEVER);
         if since == Instant::NEVER {
             return;
@@ -95,11 +99,11 @@ impl PartialRtt {
             + (i32::from(change) - i32::from(self.jitter)) / JITTER_SAMPLES)
             as u16;
         if self.period_end == Instant::START {
-            (self.current, self.previous, self.period_end) = (sample, sample, now + PERIOD);
+            (self.current, self.previous, self.period_end) = (sample, sample, now + period);
         } else if now < self.period_end {
             self.current = self.current.min(sample);
         } else {
-            (self.current, self.previous, self.period_end) = (sample, self.current, now + PERIOD);
+            (self.current, self.previous, self.period_end) = (sample, self.current, now + period);
         }
     }
 }
