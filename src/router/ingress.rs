@@ -194,9 +194,12 @@ impl<B: Buffer> IngressStage<B> {
         shaper.advance(now);
         pipeline.set_capacity(shaper.capacity());
         let mut budget = shaper.budget();
-        pipeline.dequeue(burst, &mut budget, now);
+        let bytes = pipeline.dequeue(burst, &mut budget, now);
         shaper.settle(budget);
-        self.link.iter_mut().for_each(|link| link.count(Direction::Inbound, burst, now));
+        if let Some(link) = &mut self.link {
+            link.monitor.on_released(bytes);
+            link.count(Direction::Inbound, burst, now);
+        }
         shaper.end_burst(Backlog::waiting_if(!pipeline.is_empty()))
     }
 

@@ -21,6 +21,8 @@ pub(crate) const ADDRESSES_LEN: usize = 12;
 pub(crate) const TAG_LEN: usize = 4;
 /// The shortest frame on a wire, without FCS.
 pub(crate) const MIN_FRAME: usize = 60;
+/// A full-size frame without FCS, which is the unit of windows, floors and thresholds.
+pub(crate) const FULL_FRAME: u64 = 1514;
 
 header! {
     pub(crate) struct Header {

@@ -3,7 +3,7 @@
 use zerocopy::network_endian::{F32, U16, U32, U64};
 
 use super::{View, header};
-use crate::base::units::{Duration, Instant};
+use crate::base::units::Duration;
 
 pub(crate) const VERSION: u8 = 1;
 pub(crate) const DEFAULT_UDP_PORT: u16 = 7467;
@@ -128,10 +128,4 @@ impl Message {
             _ => None,
         }
     }
-}
-
-/// `now` on the wire: microseconds, wrapping.
-#[inline]
-pub(crate) fn timestamp(now: Instant) -> u32 {
-    (now - Instant::START).as_micros() as u32
 }

@@ -5,6 +5,8 @@ use crate::{Flow, Run, assert_near, run_of, sim_text};
 
 const DOWN: &str = "from = 'server'\nto = 'client'\nstart = '100ms'";
 const UP: &str = "from = 'client'\nto = 'server'\nstart = '100ms'";
+/// A source that always has more for the hub's loop.
+const GREEDY: &str = "[flow.down]\nfrom = 'hub'\nto = 'client'\ncontroller.constant.rate = '1gbit'\nblocking = true\n";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Setup {
@@ -24,17 +26,34 @@ struct Link {
     up_mbit: f64,
     rtt_ms: f64,
     seconds: u32,
+    /// Down and up.
+    slots_ms: [u32; 2],
     /// Further keys for both modems, and for the link itself.
     modem: &'static str,
     keys: &'static str,
 }
 
-const STEADY: Link =
-    Link { down_mbit: 50.0, up_mbit: 20.0, rtt_ms: 40.0, seconds: 30, modem: "", keys: "" };
+const STEADY: Link = Link {
+    down_mbit: 50.0,
+    up_mbit: 20.0,
+    rtt_ms: 40.0,
+    seconds: 30,
+    slots_ms: [1, 5],
+    modem: "",
+    keys: "",
+};
 
 impl Link {
     fn scenario(&self, setup: Setup, flows: &str) -> String {
-        let Self { down_mbit, up_mbit, rtt_ms, seconds, modem, keys } = self;
+        let Self {
+            down_mbit,
+            up_mbit,
+            rtt_ms,
+            seconds,
+            slots_ms: [down_slot, up_slot],
+            modem,
+            keys,
+        } = self;
         let one_box = "reverse.rate = 'auto'\nreverse.ingress.rate = 'auto'";
         let (lan, radio) = match setup {
             Setup::Linux => Default::default(),
@@ -53,8 +72,8 @@ impl Link {
             [link.internet]\npath = ['server', 'hub']\ndelay = '20us'
             [link.lan]\npath = ['site', 'client']\ndelay = '20us'\n{lan}
             [link.radio]\npath = ['hub', 'site']\ndelay = '{}ms'\n{keys}
-            modem = {{ rate = '{down_mbit}mbit', {modem} }}
-            reverse.modem = {{ rate = '{up_mbit}mbit', slot = '5ms', {modem} }}\n{radio}",
+            modem = {{ rate = '{down_mbit}mbit', slot = '{down_slot}ms', {modem} }}
+            reverse.modem = {{ rate = '{up_mbit}mbit', slot = '{up_slot}ms', {modem} }}\n{radio}",
             rtt_ms / 2.0
         )
     }
@@ -95,6 +114,11 @@ fn download(keys: &str) -> String {
 
 fn cubic() -> String {
     download("tcp = 'cubic'")
+}
+
+fn ping_and_unsteered_download() -> String {
+    format!("[flow.ping]\n{DOWN}\ncontroller.constant.rate = '50kbit'\nsize = '104B'\n")
+        + &download("controller = 'cubic'")
 }
 
 #[test]
@@ -146,7 +170,7 @@ fn any_sender_gets_a_steady_link_with_a_short_queue() {
     for keys in ["tcp = 'cubic'", "tcp = 'reno'", "tcp = 'bbr'", "tcp.timestamps = false"] {
         STEADY.assert_full_and_short(&download(keys), 0.94, 20.0);
     }
-    STEADY.assert_full_and_short(&download("tcp = 'cubic'\ncount = 50"), 0.95, 60.0);
+    STEADY.assert_full_and_short(&download("tcp = 'cubic'\ncount = 50"), 0.95, 40.0);
 }
 
 #[test]
@@ -177,12 +201,9 @@ fn jitter_steps_of_the_base_delay_and_pauses_are_not_taken_for_a_queue() {
 
 #[test]
 fn a_loop_with_a_greedy_source_fills_most_of_a_link_with_jitter() {
-    let greedy = "[flow.down]\nfrom = 'hub'\nto = 'client'\ncontroller.constant.rate = '1gbit'\nblocking = true\n";
-    for (keys, least) in
-        [("jitter = '5ms'", 0.88), ("jitter = '10ms'", 0.88), ("jitter = '20ms'", 0.84)]
-    {
-        let run = Link { keys, ..STEADY }.run(Setup::TwoBoxes, greedy);
-        assert!(run.utilization >= least, "{} with {keys}", run.utilization);
+    for keys in ["jitter = '5ms'", "jitter = '10ms'", "jitter = '20ms'"] {
+        let run = Link { keys, ..STEADY }.run(Setup::TwoBoxes, GREEDY);
+        assert!(run.utilization >= 0.88, "{} with {keys}", run.utilization);
     }
 }
 
@@ -199,7 +220,7 @@ fn an_upload_is_followed_alone_and_beside_a_download() {
         let both = STEADY.run(setup, &(cubic() + &upload));
         for (flow, capacity) in both.flows.iter().zip([STEADY.down_mbit, STEADY.up_mbit]) {
             assert!(
-                flow.mbit > 0.82 * capacity && STEADY.delay_ms(flow) < 75.0,
+                flow.mbit > 0.82 * capacity && STEADY.delay_ms(flow) < 40.0,
                 "{setup:?}: {flow:?}"
             );
         }
@@ -233,14 +254,11 @@ fn a_flow_that_pauses_or_trickles_loses_nothing() {
 
 #[test]
 fn a_flow_that_cannot_be_steered_queues_in_the_router_and_not_in_the_modem() {
-    let flows =
-        format!("[flow.ping]\n{DOWN}\ncontroller.constant.rate = '50kbit'\nsize = '104B'\n")
-            + &download("controller = 'cubic'");
     for setup in [Setup::OneBoxWithProbes, Setup::TwoBoxes] {
-        let run = STEADY.run(setup, &flows);
+        let run = STEADY.run(setup, &ping_and_unsteered_download());
         let ping = run.flows[0].queue_delay_ms.p95;
         assert!(
-            run.utilization > 0.9 && ping < 40.0,
+            run.utilization > 0.9 && ping < 25.0,
             "{setup:?}: {} at {ping} ms",
             run.utilization
         );
@@ -248,9 +266,55 @@ fn a_flow_that_cannot_be_steered_queues_in_the_router_and_not_in_the_modem() {
 }
 
 #[test]
+fn one_box_holds_back_a_flow_that_cannot_be_steered_when_the_link_collapses() {
+    let scenario = STEADY
+        .scenario(Setup::OneBoxWithProbes, &ping_and_unsteered_download())
+        .replace("rate = '50mbit'", "steps = [['0s', '50mbit'], ['8s', '8mbit'], ['12s', '50mbit'], ['20s', '8mbit'], ['24s', '50mbit']]");
+    let run = run_of(&scenario);
+    let ping = run.flows[0].queue_delay_ms.p95;
+    assert!(run.utilization > 0.85 && ping < 100.0, "{} at {ping} ms", run.utilization);
+}
+
+#[test]
+fn a_loop_sees_slots_that_are_as_long_as_the_gap_between_its_reports() {
+    let run = Link { slots_ms: [10, 10], ..STEADY }.run(Setup::TwoBoxes, &cubic());
+    assert!(run.utilization > 0.9 && STEADY.delay_ms(&run.flows[0]) < 50.0, "{run:?}");
+}
+
+#[test]
+fn a_server_that_is_its_own_bottleneck_does_not_hold_other_flows_back() {
+    let flows = "measure_from = '7s'
+        [link.access]\npath = ['slow', 'hub']\ndelay = '5ms'\nmodem.rate = '10mbit'
+        [flow.slow]\nfrom = 'slow'\nto = 'client'\ntcp = 'cubic'\nstart = '100ms'
+        [flow.fast]\nfrom = 'server'\nto = 'client'\ntcp = 'cubic'\nstart = '5s'";
+    for setup in AUTO {
+        let run = STEADY.run(setup, flows);
+        let [slow, fast] = &run.flows[..] else { panic!("{run:?}") };
+        assert!(slow.mbit > 9.0 && fast.mbit > 34.0 && STEADY.delay_ms(fast) < 20.0, "{run:?}");
+    }
+}
+
+#[test]
+fn a_steady_link_sees_no_spikes() {
+    for down_mbit in [50.0, 2.0] {
+        let flows = format!("measure_from = '3s'\n{GREEDY}");
+        let run = Link { down_mbit, ..STEADY }.run(Setup::TwoBoxes, &flows);
+        // The queue varies by a slot of the uplink, and by two frames.
+        let (delay, frame_ms) = (&run.bottleneck_delay_ms, 12.0 / down_mbit);
+        assert!(delay.p99 - delay.p50 < 5.0 + 2.0 * frame_ms, "{run:?}");
+    }
+}
+
+#[test]
 fn steering_at_a_known_rate_keeps_its_goodput_under_jitter_and_loss() {
     let mbit = |link: Link, name, flow: &str| link.run(Setup::Fixed(name), flow).flows[0].mbit;
-    for link in [Link { keys: "jitter = '10ms'", ..STEADY }, STEADY] {
+    let steps = "delays = [['0s', '20ms'], ['7s', '26ms'], ['15s', '15ms'], ['22s', '21ms']]";
+    for link in [
+        Link { keys: "jitter = '10ms'", ..STEADY },
+        Link { modem: steps, ..STEADY },
+        Link { slots_ms: [5, 5], ..STEADY },
+        STEADY,
+    ] {
         let share = mbit(link, "edge", &cubic()) * 1514.0 / 1500.0 / 30.0;
         assert!(share >= 0.95, "{share} on {link:?}");
     }

@@ -21,6 +21,11 @@ impl Instant {
         self.0
     }
 
+    /// Microseconds since the start, as timestamps in headers count them.
+    pub(crate) const fn wrapping_micros(self) -> u32 {
+        (self.0 / 1_000) as u32
+    }
+
     /// The earliest time after this one.
     pub(crate) const fn next(self) -> Self {
         Self(self.0.saturating_add(1))

@@ -15,7 +15,7 @@ const LIFETIME: Duration = Duration::from_millis(1500);
 const LIFETIME_RTTS: u64 = 8;
 /// It also begins when the queue has stayed above this multiple of the target for this many round
 /// trips and this time. A real queue would have gone by then.
-const STUCK_ABOVE: f64 = 1.25;
+const STUCK_ABOVE: f64 = 1.5;
 const STUCK_RTTS: u64 = 3;
 const MIN_STUCK_TIME: Duration = Duration::from_millis(100);
 /// The part of the allowance that is left in each step. A routine check starts with the first,

@@ -8,26 +8,29 @@
 //! The constants were chosen by simulation, as one set for steady, 5G, LTE and Starlink links.
 
 use super::{
-    FULL_FRAME,
     base_check::{BaseCheck, Outcome},
     delivery::DeliveryRate,
     queue::QueueState,
 };
-use crate::base::{
-    stats::EstimateStats,
-    units::{Duration, Instant, Rate},
+use crate::{
+    base::{
+        stats::EstimateStats,
+        units::{Duration, Instant, Rate},
+    },
+    wire::ethernet::FULL_FRAME,
 };
 
 /// The estimate before there is traffic. It is low, since one that is too low costs a round trip
 /// or two, while one that is too high fills a slow link's queue for much longer.
 const INITIAL_RATE: Rate = Rate::from_bps(3_000_000);
-const INITIAL_RTT: Duration = Duration::from_millis(100);
-const LOWEST_RATE: Rate = Rate::from_bps(100_000);
+/// The round trip that is assumed until one is measured.
+pub(crate) const INITIAL_RTT: Duration = Duration::from_millis(100);
+pub(super) const LOWEST_RATE: Rate = Rate::from_bps(100_000);
 const HIGHEST_RATE: Rate = Rate::from_bps(200_000_000_000);
 
 /// The target is the longer of this time and this part of the round trip, plus what jitter needs,
 /// plus one frame's time up to a limit.
-const MIN_TARGET: Duration = Duration::from_millis(3);
+const MIN_TARGET: Duration = Duration::from_millis(4);
 const TARGET_OF_RTT: f64 = 0.05;
 const MAX_FRAME_TIME: Duration = Duration::from_millis(30);
 
@@ -47,6 +50,9 @@ const OVERLOADED_ABOVE: f64 = 1.5;
 const MIN_USE: f64 = 0.45;
 /// Unless the link is overloaded, one sample lowers the estimate to no less than this part.
 const MAX_FALL: f64 = 0.9;
+/// A queue below the target may be jitter alone, and an estimate that followed each dip of the
+/// deliveries would then sink ever lower. So it may stay up to this many times above them.
+const MAX_LEAD: f64 = 1.1;
 
 /// While the link has room, the estimate is the delivered rate times a gain. That stays at one for
 /// this many round trips, so that a steady link sees no spikes. It then grows by this much in each,
@@ -58,6 +64,9 @@ const MAX_GAIN: f64 = 2.0;
 const STARTUP_GAIN: f64 = 3.0;
 /// A queue above the target lowers the allowance to no less than this part.
 const MIN_GAIN: f64 = 0.9;
+/// The allowance covers this part of the queue on the way back. If it covered all, two full
+/// directions would keep whatever they have beyond their targets for each other.
+const REVERSE_SHARE: f64 = 0.85;
 
 /// A shaper removes the queue's distance from the target in this many round trips, and goes no
 /// slower than this part of the estimate.
@@ -99,6 +108,9 @@ pub(crate) struct Estimator {
     rate: Rate,
     base_rtt: Duration,
     updated: Option<Instant>,
+    /// The time over which the delivered rate is a mean, and the most that a gap counts for in it.
+    averaging_time: Duration,
+    longest_gap: Duration,
 
     is_starting: bool,
     /// When the link was last full, and when it last had room.
@@ -118,6 +130,8 @@ impl Estimator {
             rate: INITIAL_RATE,
             base_rtt: INITIAL_RTT,
             updated: None,
+            averaging_time: INITIAL_RTT,
+            longest_gap: INITIAL_RTT.scaled(LONGEST_GAP_OF_RTT),
             is_starting: true,
             last_full: Instant::START,
             last_room: Instant::START,
@@ -160,21 +174,22 @@ impl Estimator {
         self.empty_rtt() + self.target()
     }
 
-    fn averaging_time(&self) -> Duration {
-        self.full_rtt().max(MIN_AVERAGING_TIME)
+    /// Works out the times that [`Self::on_delivery`] needs for every frame.
+    fn update_times(&mut self) {
+        let rtt = self.full_rtt();
+        self.averaging_time = rtt.max(MIN_AVERAGING_TIME);
+        self.longest_gap = rtt.scaled(LONGEST_GAP_OF_RTT).max(MIN_LONGEST_GAP);
     }
 
     /// Notes that the link had delivered `bytes` more by the time `at`, which may be read from
     /// any one clock.
     pub fn on_delivery(&mut self, bytes: u64, at: Instant) {
-        let rtt = self.full_rtt();
-        let longest_gap = rtt.scaled(LONGEST_GAP_OF_RTT).max(MIN_LONGEST_GAP);
-        self.delivery.record(bytes, at, rtt.max(MIN_AVERAGING_TIME), longest_gap);
+        self.delivery.record(bytes, at, self.averaging_time, self.longest_gap);
     }
 
     /// Keeps the estimate well ahead of the traffic, for as long as the queue cannot be seen.
     pub fn assume_room(&mut self) {
-        let delivered = self.delivery.mean(self.averaging_time(), 0);
+        let delivered = self.delivery.mean(self.averaging_time, 0);
         self.queue.remove(Duration::MAX);
         self.base_check.cancel();
         self.rate = self.rate.max(delivered.scaled(STARTUP_GAIN)).min(HIGHEST_RATE);
@@ -197,12 +212,13 @@ impl Estimator {
             self.hold_until = now + self.full_rtt();
             (self.last_full, self.last_room) = (self.hold_until, self.hold_until);
         }
+        self.update_times();
         self.rate = self.next_rate(now).clamp(LOWEST_RATE, HIGHEST_RATE);
     }
 
     fn next_rate(&mut self, now: Instant) -> Rate {
         let (target, queueing, rtt) = (self.target(), self.queue.queueing(), self.full_rtt());
-        let span = self.averaging_time();
+        let span = self.averaging_time;
         let delivered = self.delivery.mean(span, MIN_AVERAGED_BYTES);
         // A wait that hardly a frame was in is the link's own, such as for the radio to wake up.
         let has_traffic = delivered.bytes_in(queueing + rtt) >= 2 * FULL_FRAME;
@@ -210,7 +226,8 @@ impl Estimator {
         if !is_overloaded && (self.base_check.gain().is_some() || now < self.hold_until) {
             return self.rate;
         }
-        if !has_traffic || queueing <= target.scaled(FULL_ABOVE) {
+        // While more than usual waits on the way back, less is left of the windows to wait here.
+        if !has_traffic || queueing + self.queue.reverse_excess() <= target.scaled(FULL_ABOVE) {
             self.last_room = now;
             let round_trips = (now - self.last_full).as_secs_f64() / rtt.as_secs_f64();
             let gain = (1.0 + GAIN_PER_RTT * (round_trips - GAIN_DELAY_RTTS)).clamp(1.0, MAX_GAIN);
@@ -228,7 +245,14 @@ impl Estimator {
         self.is_starting &= !is_overloaded;
         let capacity =
             self.delivery.mean((now - self.last_room).clamp(span / 2, span), MIN_AVERAGED_BYTES);
-        if is_overloaded { capacity } else { capacity.max(self.rate.scaled(MAX_FALL)) }
+        let least = match queueing {
+            _ if is_overloaded => Rate::ZERO,
+            _ if queueing < target => {
+                self.rate.min(capacity.scaled(MAX_LEAD)).max(self.rate.scaled(MAX_FALL))
+            }
+            _ => self.rate.scaled(MAX_FALL),
+        };
+        capacity.max(least)
     }
 
     pub fn guidance(&self) -> Guidance {
@@ -240,7 +264,7 @@ impl Estimator {
             None => {
                 let rtt = self.empty_rtt() + self.queue.queueing();
                 let fit = self.full_rtt().as_secs_f64() / rtt.as_secs_f64();
-                (fit.sqrt().clamp(MIN_GAIN, 1.0), reverse + self.target())
+                (fit.sqrt().clamp(MIN_GAIN, 1.0), reverse.scaled(REVERSE_SHARE) + self.target())
             }
         };
         Guidance {
@@ -252,13 +276,18 @@ impl Estimator {
         }
     }
 
-    /// The rate for traffic that no window limits, at which its queue tends to the target.
+    /// The rate at which to send traffic that no window limits, at which its queue tends to the target.
     pub fn shaping_rate(&self) -> Rate {
         let Guidance { rate, slack, .. } = self.guidance();
-        let wanted = slack - self.queue.reverse_queueing();
+        let wanted = slack - self.queue.reverse_queueing().scaled(REVERSE_SHARE);
         let room = wanted.as_secs_f64() - self.queue.queueing().as_secs_f64();
         let gain = 1.0 + room / (SHAPING_RTTS * self.full_rtt().as_secs_f64());
         rate.scaled(gain.max(MIN_SHAPING_GAIN))
+    }
+
+    /// The rate at which the link has delivered in the last half of a round trip or so.
+    pub fn delivered(&self) -> Rate {
+        self.delivery.mean(self.averaging_time / 2, 0)
     }
 
     pub fn stats(&self) -> EstimateStats {

@@ -10,17 +10,16 @@ mod base_check;
 mod base_delay;
 mod delivery;
 mod estimator;
+mod hold_back;
 mod monitor;
 mod probe;
 mod queue;
 mod timing;
 
 pub(crate) use base_delay::BaseDelay;
-pub(crate) use estimator::{Estimator, Guidance, Sample};
+pub(crate) use estimator::{Estimator, Guidance, INITIAL_RTT, Sample};
 pub(crate) use monitor::{Direction, Monitor};
 pub(crate) use probe::{Probe, Prober};
 
-/// A full-size frame, the unit of floors and thresholds.
-const FULL_FRAME: u64 = 1514;
 /// Shorter frames are ACKs, pings and the like, which do not fill a link by themselves.
 pub(crate) const BULK_FRAME: usize = 256;

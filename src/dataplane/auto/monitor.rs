@@ -1,7 +1,8 @@
 //! Both directions of the hidden link behind one port, estimated from the traffic that passes.
 
 use super::{
-    BULK_FRAME, Estimator, FULL_FRAME, Guidance, Sample,
+    BULK_FRAME, Estimator, Guidance, Sample,
+    hold_back::HoldBack,
     timing::{Clock, Departure, FlowTiming, Reading},
 };
 use crate::{
@@ -9,7 +10,7 @@ use crate::{
         stats::EstimateStats,
         units::{Duration, Instant, Rate},
     },
-    wire::{flow::Hasher, icmp::Echo, ip::Packet, tcp::Segment},
+    wire::{ethernet::FULL_FRAME, flow::Hasher, icmp::Echo, ip::Packet, tcp::Segment},
 };
 
 /// The most flows that are timed. Any one flow shows the link's queue, so a flow that finds its
@@ -29,11 +30,6 @@ const MIN_BLIND_TIME: Duration = Duration::from_secs(2);
 /// Pings count only if TCP has not been timed for this long, since some carriers let them pass
 /// the queue.
 const TCP_PRECEDENCE: Duration = Duration::from_millis(300);
-/// Timestamps count whole milliseconds, so the two one-way delays may add up to this much less
-/// than zero. Any lower sum shows that the far clock has another tick.
-const CLOCK_ERROR_MICROS: i32 = 2000;
-/// A tick that is twice or half as long shows in that sum within this many round trips.
-const CLOCK_TRIAL_RTTS: u64 = 3;
 /// The link's base round trip is a moving average over about this many of the flows' readings.
 const BASE_RTT_READINGS: f64 = 8.0;
 /// The count of a direction's bulk traffic fades over about this many samples.
@@ -54,11 +50,13 @@ pub(crate) struct Monitor {
     /// The bytes that have left, and how many of them are known to have crossed the link.
     sent: u64,
     crossed: u64,
+    hold_back: HoldBack,
     /// The round trip without queueing of the flows that are being timed, in seconds.
     base_rtt: Option<f64>,
     tcp_timed: Option<Instant>,
     /// The recent bytes of TCP that arrived. They fade as the bulk bytes do.
     inbound_tcp_bytes: u64,
+    sample_gap: Duration,
     next_sample: Instant,
     /// Counts the samples that the estimators have been given.
     round: u32,
@@ -125,9 +123,11 @@ impl Monitor {
             inbound: Way::new(jitter),
             sent: 0,
             crossed: 0,
+            hold_back: HoldBack::default(),
             base_rtt: None,
             tcp_timed: None,
             inbound_tcp_bytes: 0,
+            sample_gap: MIN_SAMPLE_GAP,
             next_sample: Instant::START,
             round: 1,
         }
@@ -147,7 +147,13 @@ impl Monitor {
     /// The rate for traffic that no window limits; none while the queue cannot be seen.
     pub fn shaping_rate(&self, direction: Direction, now: Instant) -> Rate {
         let way = self.way(direction);
-        if way.is_blind(now) { Rate::MAX } else { way.estimator.shaping_rate() }
+        match direction {
+            _ if way.is_blind(now) => Rate::MAX,
+            Direction::Outbound => way.estimator.shaping_rate(),
+            Direction::Inbound => {
+                self.hold_back.rate(&way.estimator.guidance(), way.estimator.delivered())
+            }
+        }
     }
 
     /// Changes whenever the estimates have.
@@ -163,11 +169,6 @@ impl Monitor {
 
     pub fn stats(&self, direction: Direction) -> EstimateStats {
         self.way(direction).estimator.stats()
-    }
-
-    fn sample_gap(&self) -> Duration {
-        (Duration::from_secs_f64(self.base_rtt.unwrap_or(0.0)) / SAMPLES_PER_RTT)
-            .max(MIN_SAMPLE_GAP)
     }
 
     /// The index of the entry of the flow with this `key`, unless another flow has it.
@@ -192,7 +193,9 @@ impl Monitor {
             self.outbound.estimator.on_delivery(frame.len() as u64, now);
             self.crossed = self.sent;
         }
-        let (departure, spacing) = (Departure { at: now, offset: self.sent }, self.sample_gap());
+        let departure =
+            Departure { at: now, offset: self.sent, released: self.hold_back.released() };
+        let spacing = self.sample_gap;
         if let Some((segment, key)) = Segment::of_frame(frame, |flow| self.hasher.flow(flow)) {
             if let Some(index) = self.claim(key, now) {
                 self.flows[index].timing.on_segment_sent(&segment, departure, spacing);
@@ -206,10 +209,16 @@ impl Monitor {
         }
     }
 
+    /// Notes that the router has passed on `bytes` of what has arrived.
+    pub fn on_released(&mut self, bytes: u64) {
+        self.hold_back.on_released(bytes);
+    }
+
     /// Sees a frame arrive from the link.
     pub fn on_received(&mut self, frame: &[u8], now: Instant) {
         self.inbound.estimator.on_delivery(frame.len() as u64, now);
         self.inbound.count(frame);
+        self.hold_back.on_arrived(frame.len() as u64);
         if let Some((segment, key)) =
             Segment::of_frame(frame, |flow| self.hasher.flow(&flow.reversed()))
         {
@@ -259,14 +268,7 @@ impl Monitor {
         let [in_assumed, out_assumed] = if is_plausible { assumed } else { Default::default() };
         let in_queueing =
             reading.inbound.map(|delay| timing.base_inbound.queueing(delay, in_rise, in_assumed));
-        // Slow start needs samples at once. So a clock is believed for a short while on trial too,
-        // in which a wrong one can do little harm.
-        let is_believed = match timing.clock {
-            Clock::OnTrial(since) => {
-                now - since < inbound.estimator.base_rtt() * CLOCK_TRIAL_RTTS * 2
-            }
-            clock => clock == Clock::Trusted,
-        };
+        let is_believed = timing.clock.is_believed(inbound.estimator.base_rtt(), now);
         if let Some(queueing) = in_queueing.filter(|_| is_believed)
             && std::mem::replace(round, self.round) != self.round
         {
@@ -280,14 +282,7 @@ impl Monitor {
             .map(|delay| timing.base_outbound.queueing(delay, out_rise, out_assumed));
         let bases = timing.base_inbound.get(in_rise).zip(timing.base_outbound.get(out_rise));
         let sum_of_bases = bases.map(|(inbound, outbound)| inbound.wrapping_add(outbound) as i32);
-        timing.clock = match timing.clock {
-            _ if sum_of_bases.is_some_and(|sum| sum < -CLOCK_ERROR_MICROS) => Clock::Foreign,
-            Clock::Unknown => Clock::OnTrial(now),
-            Clock::OnTrial(since) if now - since > (round_trip - both_ways) * CLOCK_TRIAL_RTTS => {
-                Clock::Trusted
-            }
-            clock => clock,
-        };
+        timing.clock = timing.clock.judged(sum_of_bases, round_trip - both_ways, now);
         let (out_queueing, base_rtt) = match one_way.zip(sum_of_bases) {
             Some(known) if timing.clock == Clock::Trusted => known,
             // A clock on trial may divide the round trip's queueing, but not add to it.
@@ -309,6 +304,8 @@ impl Monitor {
             let bytes = departure.offset - std::mem::replace(&mut self.crossed, departure.offset);
             outbound.estimator.on_delivery(bytes, departure.at + out_queueing);
         }
+        let link_round_trip = inbound.estimator.base_rtt() + both_ways;
+        self.hold_back.on_answer(departure.released, round_trip, link_round_trip);
         let base_rtt = f64::from(base_rtt.max(0)) / 1e6;
         let mean = self.base_rtt.get_or_insert(base_rtt);
         *mean += (base_rtt - *mean) / BASE_RTT_READINGS;
@@ -331,6 +328,7 @@ impl Monitor {
             }
         }
         self.inbound_tcp_bytes -= self.inbound_tcp_bytes.div_ceil(BULK_SAMPLES);
-        (self.next_sample, self.round) = (now + self.sample_gap(), self.round.wrapping_add(1));
+        self.sample_gap = (base_rtt / SAMPLES_PER_RTT).max(MIN_SAMPLE_GAP);
+        (self.next_sample, self.round) = (now + self.sample_gap, self.round.wrapping_add(1));
     }
 }

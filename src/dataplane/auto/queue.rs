@@ -18,8 +18,13 @@ const REVERSE_WEIGHT: f64 = 0.5;
 /// of the capacity would lengthen the queue for the next second.
 const OUTLIER: f64 = 3.0;
 const OUTLIER_MARGIN: Duration = Duration::from_millis(1);
-/// The target grows by this many times the jitter, up to a limit.
-const ALLOWANCE_PER_JITTER: f64 = 3.0;
+/// The least target covers this much jitter, and grows by a multiple of the rest. The multiple is
+/// high because a link keeps its order, so one late packet holds up all that follow it.
+const COVERED_JITTER: Duration = Duration::from_micros(1700);
+const ALLOWANCE_PER_JITTER: f64 = 6.0;
+/// Heavy jitter comes from a capacity that changes, which no queue of a useful length covers. So
+/// the allowance exceeds the jitter by at most the first of these times, and never the second.
+const MAX_ALLOWANCE_BEYOND_JITTER: Duration = Duration::from_millis(14);
 const MAX_ALLOWANCE: Duration = Duration::from_millis(80);
 
 /// The peak fades over this time. It starts at its limit, since a link must first prove steady.
@@ -30,6 +35,8 @@ const MAX_PEAK: Duration = Duration::from_millis(500);
 pub(super) struct QueueState {
     queueing: f64,
     reverse_queueing: f64,
+    /// The same, averaged as briefly as `queueing`.
+    recent_reverse_queueing: f64,
     /// The last sample, with the way back weighted.
     last_sample: f64,
     jitter: f64,
@@ -41,6 +48,7 @@ impl QueueState {
         Self {
             queueing: 0.0,
             reverse_queueing: 0.0,
+            recent_reverse_queueing: 0.0,
             last_sample: 0.0,
             jitter: INITIAL_JITTER.as_secs_f64(),
             peak: MAX_PEAK.as_secs_f64(),
@@ -55,6 +63,11 @@ impl QueueState {
         Duration::from_secs_f64(self.reverse_queueing)
     }
 
+    /// By how much the queue on the way back is longer than usual just now.
+    pub fn reverse_excess(&self) -> Duration {
+        Duration::from_secs_f64((self.recent_reverse_queueing - self.reverse_queueing).max(0.0))
+    }
+
     /// The longest that the queue has lately been.
     pub fn peak(&self) -> Duration {
         Duration::from_secs_f64(self.peak)
@@ -62,7 +75,9 @@ impl QueueState {
 
     /// The queue that keeps the link full in spite of its jitter.
     pub fn jitter_allowance(&self) -> Duration {
-        Duration::from_secs_f64(ALLOWANCE_PER_JITTER * self.jitter).min(MAX_ALLOWANCE)
+        let jitter = Duration::from_secs_f64(self.jitter);
+        let allowance = (jitter - COVERED_JITTER).scaled(ALLOWANCE_PER_JITTER);
+        allowance.min(jitter + MAX_ALLOWANCE_BEYOND_JITTER).min(MAX_ALLOWANCE)
     }
 
     /// Takes a `sample` that came `step` after the last.
@@ -71,10 +86,13 @@ impl QueueState {
         let step = step.min(rtt / 2);
         let weight = |span: Duration| step.as_secs_f64() / (step + span).as_secs_f64();
         let (queueing, target) = (sample.queueing.as_secs_f64(), target.as_secs_f64());
-        self.queueing += weight(rtt.scaled(QUEUE_RTTS)) * (queueing - self.queueing);
+        let (reverse, brief) =
+            (sample.reverse_queueing.as_secs_f64(), weight(rtt.scaled(QUEUE_RTTS)));
+        self.queueing += brief * (queueing - self.queueing);
+        self.recent_reverse_queueing += brief * (reverse - self.recent_reverse_queueing);
         // A long queue that has drained is gone at once.
         self.queueing = self.queueing.min(queueing + target);
-        let reverse = sample.reverse_queueing.as_secs_f64().min(self.reverse_queueing + target);
+        let reverse = reverse.min(self.reverse_queueing + target);
         self.reverse_queueing +=
             weight(rtt.scaled(REVERSE_RTTS)) * (reverse - self.reverse_queueing);
 

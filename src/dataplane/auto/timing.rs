@@ -10,6 +10,7 @@ use crate::{
     base::units::{Duration, Instant},
     wire::{
         ahead,
+        ethernet::FULL_FRAME,
         tcp::{ACK, SYN, Segment},
     },
 };
@@ -23,6 +24,11 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 const TICK_MICROS: u32 = 1000;
 /// A host that has sent nothing for this long had nothing to send, so its echo is late.
 const MAX_SILENCE_TICKS: u32 = 20;
+/// Timestamps count whole milliseconds, so the two one-way delays may add up to this much less
+/// than zero. Any lower sum shows that the far clock has another tick.
+const CLOCK_ERROR_MICROS: i32 = 2000;
+/// A tick that is twice or half as long shows in that sum within this many round trips.
+const CLOCK_TRIAL_RTTS: u64 = 3;
 
 /// What shows that a packet has been answered.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,6 +49,8 @@ pub(super) struct Departure {
     pub at: Instant,
     /// All bytes that the port had sent by then.
     pub offset: u64,
+    /// All bytes from the link that the router had passed on by then.
+    pub released: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -76,6 +84,28 @@ pub(super) enum Clock {
     Foreign,
 }
 
+impl Clock {
+    /// Slow start needs samples at once. So a clock is believed for a short while on trial too, in
+    /// which a wrong one can do little harm.
+    pub fn is_believed(self, base_rtt: Duration, now: Instant) -> bool {
+        match self {
+            Self::OnTrial(since) => now - since < base_rtt * CLOCK_TRIAL_RTTS * 2,
+            _ => self == Self::Trusted,
+        }
+    }
+
+    /// What is known after a further round trip, when the two one-way base delays add up to
+    /// `sum_of_bases` microseconds.
+    pub fn judged(self, sum_of_bases: Option<i32>, base_rtt: Duration, now: Instant) -> Self {
+        match self {
+            _ if sum_of_bases.is_some_and(|sum| sum < -CLOCK_ERROR_MICROS) => Self::Foreign,
+            Self::Unknown => Self::OnTrial(now),
+            Self::OnTrial(since) if now - since > base_rtt * CLOCK_TRIAL_RTTS => Self::Trusted,
+            _ => self,
+        }
+    }
+}
+
 #[derive(Clone, Default)]
 pub(super) struct FlowTiming {
     pending: ArrayVec<Pending, PENDING>,
@@ -93,10 +123,6 @@ pub(super) struct FlowTiming {
     pub base_inbound: BaseDelay,
     pub base_outbound: BaseDelay,
     pub base_round_trip: BaseDelay,
-}
-
-fn micros(time: Instant) -> u32 {
-    (time - Instant::START).as_micros() as u32
 }
 
 impl FlowTiming {
@@ -167,7 +193,7 @@ impl FlowTiming {
             // The ACK of a lone segment may have been delayed, and one that fills a gap is late.
             Answer::Ack(_) => {
                 header.has(SYN)
-                    || !segment.options.has_sack() && newly_acknowledged > super::FULL_FRAME as u32
+                    || !segment.options.has_sack() && newly_acknowledged > FULL_FRAME as u32
             }
             Answer::Echo(_) => {
                 self.clock == Clock::Foreign
@@ -182,8 +208,10 @@ impl FlowTiming {
             .filter(|_| self.clock != Clock::Foreign)
             .map(|stamp| stamp.wrapping_mul(TICK_MICROS));
         Reading {
-            inbound: far_time.map(|far| micros(now).wrapping_sub(far)),
-            outbound: far_time.zip(answered).map(|(far, sent)| far.wrapping_sub(micros(sent.at))),
+            inbound: far_time.map(|far| now.wrapping_micros().wrapping_sub(far)),
+            outbound: far_time
+                .zip(answered)
+                .map(|(far, sent)| far.wrapping_sub(sent.at.wrapping_micros())),
             answered,
             needs_full_window,
         }

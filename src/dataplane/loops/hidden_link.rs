@@ -3,10 +3,7 @@
 use crate::{
     base::units::{Duration, Instant},
     dataplane::auto::{BaseDelay, Estimator, Sample},
-    wire::{
-        ahead,
-        lgcc::{self, Feedback},
-    },
+    wire::{ahead, lgcc::Feedback},
 };
 
 pub(super) struct HiddenLink {
@@ -20,12 +17,18 @@ pub(super) struct HiddenLink {
     period_end: Instant,
     /// By how much the base delay of the way back has risen in all, in wrapping microseconds.
     inbound_rise: u32,
+    /// From 0 to 1. It moves by the golden ratio with each report, and so never falls into step.
+    phase: f64,
 }
 
 /// The peer empties the queue on the way back more often than this. Whatever has stayed for so
 /// long is therefore a longer path.
 const INBOUND_PERIOD: Duration = Duration::from_secs(3);
 const INBOUND_PERIOD_RTTS: u64 = 16;
+/// The gap between reports is shortened by up to this part. Evenly spaced ones could all meet the
+/// same point of a radio's slots, and would then show no jitter.
+const DITHER: f64 = 0.25;
+const GOLDEN_RATIO: f64 = 1.618_033_988_749_895;
 
 impl HiddenLink {
     pub fn new(jitter: Option<Duration>) -> Self {
@@ -37,12 +40,18 @@ impl HiddenLink {
             least_inbound: Duration::ZERO,
             period_end: Instant::START,
             inbound_rise: 0,
+            phase: 0.0,
         }
     }
 
     /// Forgets the receiver's clock, since it may have started anew.
     pub fn restart(&mut self) {
         (self.outbound, self.inbound) = Default::default();
+    }
+
+    /// The gap to ask for before the next report, in place of the `usual` one.
+    pub fn dithered(&self, usual: Duration) -> Duration {
+        usual.scaled(1.0 - DITHER * self.phase)
     }
 
     /// Takes a `report`, which follows `previous` in the same session.
@@ -54,9 +63,10 @@ impl HiddenLink {
             let bytes = ahead(report.bytes.get(), previous.bytes.get()).unwrap_or(0);
             self.estimator.on_delivery(bytes.into(), self.receiver_time);
         }
+        self.phase = (self.phase + GOLDEN_RATIO).fract();
         let rise = self.estimator.rise();
         let queueing = self.outbound.queueing(arrived.wrapping_sub(sent), rise, Duration::ZERO);
-        let way_back = lgcc::timestamp(now).wrapping_sub(report.reported.get());
+        let way_back = now.wrapping_micros().wrapping_sub(report.reported.get());
         let reverse_queueing = self.inbound.queueing(way_back, self.inbound_rise, Duration::ZERO);
         self.follow_inbound_base(reverse_queueing, now);
 

@@ -61,7 +61,7 @@ impl MinRtt {
 
     /// Measures the path anew.
     pub fn restart(&mut self, now: Instant) {
-        self.phase = Phase::Measuring(lgcc::timestamp(now));
+        self.phase = Phase::Measuring(now.wrapping_micros());
     }
 
     /// Takes a report. A round trip within `tolerance` of the minimum confirms it.
@@ -75,7 +75,7 @@ impl MinRtt {
         let micros = |count: u32| Duration::from_micros(count.into());
         let (sent, arrived) = (report.timestamp.get(), report.arrived.get());
         let held = report.reported.get().wrapping_sub(arrived);
-        let Some(since_sent) = ahead(lgcc::timestamp(now), sent) else { return };
+        let Some(since_sent) = ahead(now.wrapping_micros(), sent) else { return };
         let rtt = micros(since_sent.saturating_sub(held));
 
         if matches!(self.phase, Phase::Measuring(since) if ahead(sent, since).is_some()) {
@@ -99,7 +99,7 @@ impl MinRtt {
             _ if !is_empty => Phase::Emptying,
             _ => {
                 (self.emptied, self.backoff) = (now, (self.backoff + 1).min(MAX_BACKOFF));
-                Phase::Measuring(lgcc::timestamp(now))
+                Phase::Measuring(now.wrapping_micros())
             }
         };
     }

@@ -31,7 +31,5 @@ pub(crate) use receiver::Receiver;
 pub(crate) use sender::{Sender, SenderExits};
 pub(crate) use settings::{Settings, Sharing, Weighting};
 
-/// A full-size frame, the unit of windows and floors.
-const FULL_FRAME: u64 = 1514;
 /// The sender asks for this many reports in each interval (LGCC, Section IX-C).
 const REPORTS_PER_INTERVAL: u64 = 4;

@@ -1,7 +1,7 @@
 //! What a sender makes of its feedback: a rate, and pauses that drain what has piled up.
 
 use super::{
-    FULL_FRAME, REPORTS_PER_INTERVAL, Settings,
+    REPORTS_PER_INTERVAL, Settings,
     hidden_link::HiddenLink,
     loss::LossCeiling,
     min_rtt::{LoopState, MinRtt, Phase},
@@ -12,15 +12,13 @@ use crate::{
         units::{Duration, Instant, Rate},
     },
     congestion::lgcc::Lgcc,
-    dataplane::auto::Guidance,
-    wire::{ahead, lgcc::Feedback},
+    dataplane::auto::{Guidance, INITIAL_RTT},
+    wire::{ahead, ethernet::FULL_FRAME, lgcc::Feedback},
 };
 
 /// TCP's initial window (RFC 6928), in bytes.
 const INITIAL_WINDOW: u64 = 10 * FULL_FRAME;
-/// The round trip that is assumed until one is measured, and the rate that sends an initial
-/// window in it.
-const INITIAL_RTT: Duration = Duration::from_millis(100);
+/// The rate that sends an initial window in the round trip that is assumed at first.
 const INITIAL_RATE: Rate =
     Rate::from_bps(INITIAL_WINDOW * 8 * 1_000_000_000 / INITIAL_RTT.as_nanos());
 /// On a short or slow loop the interval is stretched, so that reports stay a small part of the
@@ -147,6 +145,12 @@ impl RateControl {
     #[inline]
     pub fn report_gap(&self) -> Duration {
         self.interval / REPORTS_PER_INTERVAL
+    }
+
+    /// The gap between reports that the sender's headers ask for.
+    #[inline]
+    pub fn requested_gap(&self) -> Duration {
+        self.link.as_ref().map_or(self.report_gap(), |link| link.dithered(self.report_gap()))
     }
 
     /// Takes a report that is newer than the latest, and leaves `in_flight` bytes unreported.

@@ -1,7 +1,7 @@
 //! The end of a loop: it counts what arrives, and reports how fast it can pass that on.
 
 use super::{
-    Exit, FULL_FRAME, Settings, Sharing,
+    Exit, Settings, Sharing,
     session::Session,
     share::{Demand, Share},
 };
@@ -11,7 +11,10 @@ use crate::{
         units::{Duration, Instant, Rate},
     },
     dataplane::queue::VirtualQueue,
-    wire::lgcc::{Data, Feedback, Greeting, Preamble, WELCOME},
+    wire::{
+        ethernet::FULL_FRAME,
+        lgcc::{Data, Feedback, Greeting, Preamble, WELCOME},
+    },
 };
 
 /// The virtual queue's `max_th`, as intervals at the exit's rate.

@@ -275,12 +275,12 @@ impl<B: Buffer> Sender<B> {
     fn header(&mut self, kind: u8, now: Instant) -> Data {
         self.last_sent = Some(now);
         self.unanswered_since = self.unanswered_since.min(now);
-        let gap = self.rate_control.report_gap().as_nanos() / lgcc::GAP_UNIT.as_nanos();
+        let gap = self.rate_control.requested_gap().as_nanos() / lgcc::GAP_UNIT.as_nanos();
         Data {
             preamble: Preamble::new(kind, self.handshake.session().unwrap_or(0)),
             sequence: 0.into(),
             offset: (self.bytes as u32).into(),
-            timestamp: lgcc::timestamp(now).into(),
+            timestamp: now.wrapping_micros().into(),
             flows: self.flows.get(now).into(),
             report_gap: u16::try_from(gap).unwrap_or(u16::MAX).into(),
             cost: self.cost.into(),

@@ -1,8 +1,11 @@
 //! One loop's part of an exit: weighted max-min sharing, which each user works out for itself
 //! from the exit's sums.
 
-use super::{Exit, FULL_FRAME, Weighting, exit::Claim};
-use crate::base::units::{Duration, Instant, Rate};
+use super::{Exit, Weighting, exit::Claim};
+use crate::{
+    base::units::{Duration, Instant, Rate},
+    wire::ethernet::FULL_FRAME,
+};
 
 /// A loop stops counting as greedy once it has used less than the first of these parts of its
 /// share in [`UNDERUSED_PERIODS`] periods in a row. It is greedy again as soon as it uses more

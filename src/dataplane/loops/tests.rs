@@ -9,7 +9,7 @@ use crate::{
     congestion::lgcc::{self, Algorithm},
     wire::{
         View,
-        lgcc::{Data, Feedback, Greeting, timestamp},
+        lgcc::{Data, Feedback, Greeting},
     },
 };
 
@@ -57,7 +57,7 @@ proptest! {
         rate_control.restart(now);
         for (mut report, [pause, age, in_flight, own_link]) in reports {
             now = now + Duration::from_nanos(pause.into());
-            report.timestamp.set(timestamp(now).wrapping_sub(age));
+            report.timestamp.set(now.wrapping_micros().wrapping_sub(age));
             let own_link = Rate::from_bps(own_link.into());
             rate_control.on_report(report, in_flight.into(), own_link, now);
 
