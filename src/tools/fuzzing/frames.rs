@@ -22,10 +22,18 @@ use crate::{
 };
 
 const MTUS: [usize; 2] = [1500, 1300];
-const PIPELINES: [&str; 8] =
-    ["edge", "fq-codel", "l4s", "dual-red", "abc", "cltcp", "mcfc", "dctcp"];
+/// Stands for `edge` on a port that finds its own rates. The loop then has another port.
+const AUTO: &str = "auto";
+const PIPELINES: [&str; 9] =
+    ["edge", "fq-codel", "l4s", "dual-red", "abc", "cltcp", "mcfc", "dctcp", AUTO];
 
 fn config(pipeline: &str) -> Config {
+    let (keys, peer) = match pipeline {
+        AUTO => {
+            ("rate = 'auto'\ningress.rate = 'auto'\nprobe = ['198.19.0.9']".into(), "198.18.3.2")
+        }
+        _ => (format!("rate = '5mbit'\npipeline = '{pipeline}'"), "198.18.1.2"),
+    };
     testing::config(&format!(
         "route = [{{ prefix = '198.19.0.0/17', via = ['198.18.1.2', '198.18.3.2'] }},
                   {{ prefix = '198.19.1.0/24', type = 'prohibit' }},
@@ -38,10 +46,10 @@ fn config(pipeline: &str) -> Config {
                     {{ address = '2001:db8:1::2', mac = '02:00:00:00:02:02' }}]
         [[port]]\nname = 'lan'\ndevice = 'tap:lan'\naddresses = ['198.18.0.1/24', '2001:db8::1/64']
         [[port]]\nname = 'wan'\ndevice = 'tap:wan'\naddresses = ['198.18.1.1/24', '2001:db8:1::1/64']
-        mtu = {}\nrate = '5mbit'\npipeline = '{pipeline}'
+        mtu = {}\n{keys}
         [[port]]\nname = 'one'\ndevice = 'vlan:lan:1'\naddresses = ['198.18.3.1/24']\nrate = '1mbit'
         [[port]]\nname = 'two'\ndevice = 'vlan:lan:1:1'\naddresses = ['198.18.4.1/24']
-        [[loop]]\nname = 'far'\npeer = '198.18.1.2'",
+        [[loop]]\nname = 'far'\npeer = '{peer}'",
         MTUS[1]
     ))
 }

@@ -19,7 +19,7 @@ fn on_random_bytes(run: fn(&mut Input) -> u64) -> u64 {
         rng.fill(&mut bytes);
         run(&mut Input(&bytes))
     };
-    (0..16).map(once).sum()
+    (0..32).map(once).sum()
 }
 
 #[test]
