@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use clap::Parser;
-use lotka_lab::{Download, Setup};
+use lotka_lab::{Conditions, Download, Setup};
 
 #[derive(Parser)]
 struct Arguments {
@@ -22,6 +22,9 @@ struct Arguments {
     /// Only the set-ups whose names contain this
     #[arg(long, default_value = "")]
     setup: String,
+    /// Puts the queue into a modem whose capacity no router is told
+    #[arg(long)]
+    hidden: bool,
     /// How many downloads run at once, each in a network of its own
     #[arg(long, default_value_t = 1)]
     jobs: usize,
@@ -31,9 +34,10 @@ struct Arguments {
 }
 
 fn main() -> Result<()> {
-    let Arguments { traces, seconds, congestion, setup: wanted, jobs, .. } = Arguments::parse();
+    let Arguments { traces, seconds, congestion, setup: wanted, hidden, jobs, .. } =
+        Arguments::parse();
     ensure!(lotka_lab::has_privileges(), "network namespaces need root");
-    let setups = [Setup::FIFO, Setup::FQ_CODEL, Setup::EDGE, Setup::LOOP];
+    let setups = if hidden { &Setup::HIDDEN_LINK[..] } else { &Setup::KNOWN_CAPACITY };
     let mut runs = Vec::new();
     for trace in &traces {
         for congestion in &congestion {
@@ -58,8 +62,8 @@ fn main() -> Result<()> {
         );
         while let Some(&(trace, congestion, setup)) = runs.get(next.fetch_add(1, Ordering::Relaxed))
         {
-            let found = Download { lotka, setup, trace, rtt_millis: 40, seconds, congestion, core }
-                .measure(|_| Ok(()))?;
+            let conditions = Conditions { lotka, trace, rtt_millis: 40, core };
+            let found = Download { setup, conditions, seconds, congestion }.measure(|_| Ok(()))?;
             let figures = [
                 found.goodput_mbit,
                 found.queue.p50,

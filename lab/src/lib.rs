@@ -8,13 +8,15 @@ mod download;
 mod namespace;
 mod process;
 mod router;
+mod setup;
 mod traffic;
 mod vhost_router;
 
-pub use download::{Download, Measured, Setup};
+pub use download::{Download, Measured};
 pub use namespace::Namespace;
 pub use process::{Process, guarded, run, wait_for};
 pub use router::Router;
+pub use setup::{Bottleneck, Boxes, Conditions, Setup};
 pub use traffic::{Percentiles, Pings, Transfer, percentile};
 pub use vhost_router::{IpVersion, VhostRouter};
 

@@ -1,6 +1,6 @@
 //! `lotka demo`.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, ensure};
 use lotka_lab::Setup;
@@ -8,7 +8,7 @@ use lotka_lab::Setup;
 use super::{print, progress::DemoProgress, table::Table};
 use crate::{
     platform::signals,
-    tools::demo::{self, Hosts, Monitor, Outcome, RTT_MILLIS, SECONDS, SETUPS},
+    tools::demo::{self, Hosts, Monitor, Outcome, RTT_MILLIS, SECONDS},
 };
 
 /// What the demo runs to make Linux hosts and their traffic, with the Debian package of each.
@@ -34,28 +34,29 @@ pub(super) fn execute() -> Result<()> {
         }
     };
     print(format_args!(
-        "A download and a ping cross two Lotka routers, {RTT_MILLIS} ms of round trip, and a link that\n\
-         swings between 8 and 90 Mbit/s. Each set-up runs for {SECONDS} s.\n{traffic}\n\n"
+        "A download and a ping cross {RTT_MILLIS} ms of round trip, and a link that swings between 8 and\n\
+         90 Mbit/s. Each set-up runs for {SECONDS} s. Delays are the round trip less the idle one.\n\
+         {traffic}\n"
     ))?;
+    print(format_args!("\nThe queue is in a modem, and no router is told the capacity:\n\n"))?;
+    compare(&Setup::HIDDEN_LINK, hosts, &interrupted)?;
+    print(format_args!("\nThe queue is in the router, which is told the capacity:\n\n"))?;
+    compare(&Setup::KNOWN_CAPACITY, hosts, &interrupted)
+}
 
-    // The edge set-up steers TCP receive windows, which only Linux hosts have.
-    let setups: Vec<_> =
-        SETUPS.into_iter().filter(|&setup| is_live || setup != Setup::EDGE).collect();
+/// Measures each of `setups`, and prints their table.
+fn compare(setups: &[Setup], hosts: Hosts, interrupted: &AtomicBool) -> Result<()> {
     let mut outcomes = Vec::new();
-    for &setup in &setups {
+    for &setup in setups {
         let mut progress = DemoProgress::new(setup.name);
-        let monitor =
-            Monitor { progress: &mut |done| progress.show(done), interrupted: &interrupted };
+        let monitor = Monitor { progress: &mut |done| progress.show(done), interrupted };
         let outcome = demo::measure(setup, hosts, monitor);
         progress.finish();
         // Ctrl-C reaches the hosts' programs too, whose complaints are then of no interest.
         ensure!(!interrupted.load(Ordering::Relaxed), "interrupted; everything is cleaned up");
         outcomes.push(outcome?);
     }
-    print(format_args!(
-        "\n{}\nDelays are the time that packets spent in queues, end to end.\n",
-        table(&setups, &outcomes)
-    ))
+    print(format_args!("\n{}", table(setups, &outcomes)))
 }
 
 /// Whether all of [`PROGRAMS`] are installed. Only root could use them, so only root is told which
@@ -81,9 +82,9 @@ fn table(setups: &[Setup], outcomes: &[Outcome]) -> Table {
         table.row(std::iter::once(name.into()).chain(figures));
     };
     row("Goodput, Mbit/s", |outcome| outcome.goodput_mbit);
-    row("Download's delay, median ms", |outcome| outcome.download_delay.median_ms);
-    row("Download's delay, p95 ms", |outcome| outcome.download_delay.p95_ms);
-    row("Ping's delay, median ms", |outcome| outcome.ping_delay.median_ms);
-    row("Ping's delay, p95 ms", |outcome| outcome.ping_delay.p95_ms);
+    row("Download's delay, median ms", |outcome| outcome.download_delay.p50);
+    row("Download's delay, p95 ms", |outcome| outcome.download_delay.p95);
+    row("Ping's delay, median ms", |outcome| outcome.ping_delay.p50);
+    row("Ping's delay, p95 ms", |outcome| outcome.ping_delay.p95);
     table
 }

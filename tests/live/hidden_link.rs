@@ -1,46 +1,42 @@
-//! One box that is told no rate, behind a router that plays a modem with a deep buffer.
+//! Routers that are told no rate, beside one that plays a modem with a deep buffer.
+
+use std::fs;
 
 use anyhow::Result;
+use lotka_lab::{Conditions, Download, Setup};
 
-use crate::{
-    network::{Network, RIGHT, port},
-    support::bounds::{self, Limit},
+use crate::support::{
+    binary,
+    bounds::{self, Limit},
 };
 
-/// The goodput of a download in Mbit/s, and the p95 of its wait in the modem in ms. `keys` are
-/// those of the site's port that faces the modem.
-fn download(keys: &str) -> Result<(f64, f64)> {
-    let mut network = Network::new()?;
-    let port = |name, link, host, keys| port(name, &format!("af_packet:{name}"), link, host, keys);
-    let route = |link, via| format!("[[route]]\nprefix = '198.18.{link}.0/24'\nvia = '{via}'\n");
-    network.start(
-        &(port("lan", 0, 1, "")
-            + &port("near", 1, 1, "rate = '30mbit'\ndelay = '30ms'")
-            + &route(2, "198.18.1.2")),
-    )?;
-    network.start(&(port("wan", 2, 1, "") + &port("far", 1, 2, keys) + &route(0, "198.18.1.1")))?;
-    let goodput = network.transfer(RIGHT[0], "--time 6 --congestion cubic")?.goodput()?;
-    let waited = network.routers[0].stats()?["ports"]["near"]["queue"]["delay_ms"]["p95"].as_f64();
-    network.stop()?;
-    Ok((goodput, waited.unwrap_or(f64::NAN)))
-}
-
 #[test]
-fn one_box_fills_a_hidden_link_and_keeps_its_queue_short() -> Result<()> {
+fn one_box_and_two_fill_a_hidden_link_and_keep_its_queue_short() -> Result<()> {
     supervised!(needs_root, alone);
+    let folder = tempfile::tempdir()?;
+    let trace = &folder.path().join("steady.csv");
+    fs::write(trace, "second,bits_per_second\n0,30000000\n1,30000000\n")?;
+    let download = |setup| {
+        let conditions = Conditions { lotka: binary(), trace, rtt_millis: 30, core: None };
+        Download { setup, conditions, seconds: 5, congestion: "cubic" }.measure(|_| Ok(()))
+    };
     bounds::check(|figures| {
-        let (plain, plain_wait) = download("")?;
-        let (auto, auto_wait) = download("rate = 'auto'\ningress = { rate = 'auto' }")?;
-        figures.at_least(
-            "goodput over plain forwarding's",
-            auto / plain,
-            Limit { quiet: 0.9, busy: 0.7 },
-        );
-        figures.at_most(
-            "wait over plain forwarding's",
-            auto_wait / plain_wait,
-            Limit { quiet: 0.2, busy: 0.5 },
-        );
+        let [linux, one_box, two_boxes] = Setup::HIDDEN_LINK;
+        let plain = download(linux)?;
+        // A loop's headers take 4% of the link.
+        for (setup, goodput) in [(one_box, 0.9), (two_boxes, 0.86)] {
+            let auto = download(setup)?;
+            figures.at_least(
+                &format!("{}: goodput over Linux's", setup.name),
+                auto.goodput_mbit / plain.goodput_mbit,
+                Limit { quiet: goodput, busy: goodput - 0.2 },
+            );
+            figures.at_most(
+                &format!("{}: wait over Linux's", setup.name),
+                auto.queue.p95 / plain.queue.p95,
+                Limit { quiet: 0.2, busy: 0.5 },
+            );
+        }
         Ok(())
     })
 }

@@ -1,7 +1,7 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use lotka_lab::{Download, Setup, percentile};
+use lotka_lab::{Conditions, Download, Setup, percentile};
 
 use crate::{
     network::{Network, RIGHT, port},
@@ -22,21 +22,14 @@ fn cubic_and_bbr_fill_a_swinging_link_with_a_short_queue() -> Result<()> {
     let trace = concat!(env!("CARGO_MANIFEST_DIR"), "/conf/traces/swing.csv").as_ref();
     for congestion in ["cubic", "bbr"] {
         let measure = |setup| {
-            Download {
-                lotka: binary(),
-                setup,
-                trace,
-                rtt_millis: 40,
-                seconds: 10,
-                congestion,
-                core: None,
-            }
-            .measure(|_| Ok(()))
+            let conditions = Conditions { lotka: binary(), trace, rtt_millis: 40, core: None };
+            Download { setup, conditions, seconds: 10, congestion }.measure(|_| Ok(()))
         };
         bounds::check(|figures| {
             // One after the other, since six routers on one core would delay each other.
-            let fifo = measure(Setup::FIFO)?;
-            for setup in [Setup::EDGE, Setup::LOOP] {
+            let [fifo, _, edge, with_loop] = Setup::KNOWN_CAPACITY;
+            let fifo = measure(fifo)?;
+            for setup in [edge, with_loop] {
                 let found = measure(setup)?;
                 let name = |figure| format!("{congestion}, {}: {figure}", setup.name);
                 let goodput = found.goodput_mbit / fifo.goodput_mbit;

@@ -1,9 +1,5 @@
-//! `lotka demo`: one download over a link whose capacity swings, with and without Lotka's loop.
-//! Uses `base`, `config`, `sim`, and the crate in `lab/` for networks of namespaces.
-//!
-//! ```text
-//! server --- near router === 40 ms round trip === far router ~~~ swinging link ~~~ client
-//! ```
+//! `lotka demo`: one download over a link whose capacity swings, with and without Lotka. Uses
+//! `base`, `config`, `sim`, and the crate in `lab/` for networks of namespaces.
 
 mod simulated;
 
@@ -13,14 +9,12 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use lotka_lab::{Download, Setup};
+use lotka_lab::{Conditions, Download, Percentiles, Setup};
 
 const TRACE: &str = include_str!("../../../conf/traces/swing.csv");
 /// The length of the trace, so that every set-up meets the same capacities.
 pub(crate) const SECONDS: u64 = 10;
 pub(crate) const RTT_MILLIS: u64 = 40;
-
-pub(crate) const SETUPS: [Setup; 4] = [Setup::FIFO, Setup::FQ_CODEL, Setup::EDGE, Setup::LOOP];
 
 /// What makes the demo's traffic.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,34 +35,21 @@ pub(crate) fn measure(setup: Setup, hosts: Hosts, mut monitor: Monitor) -> Resul
             .and_then(|outcome| monitor.tick(1.0).map(|()| outcome));
     }
     let lotka = &env::current_exe()?;
-    let download = Download {
-        lotka,
-        setup,
-        trace: &trace,
-        rtt_millis: RTT_MILLIS,
-        seconds: SECONDS,
-        congestion: "cubic",
-        core: None,
-    };
+    let conditions = Conditions { lotka, trace: &trace, rtt_millis: RTT_MILLIS, core: None };
+    let download = Download { setup, conditions, seconds: SECONDS, congestion: "cubic" };
     let measured = download.measure(|done| monitor.tick(done))?;
-    let delay = |[median_ms, p95_ms]: [f64; 2]| Delay { median_ms, p95_ms };
     Ok(Outcome {
         goodput_mbit: measured.goodput_mbit,
-        ping_delay: delay([measured.ping.p50, measured.ping.p95]),
-        download_delay: delay([measured.queue.p50, measured.queue.p95]),
+        ping_delay: measured.ping,
+        download_delay: measured.tcp,
     })
 }
 
+/// The delays are how much longer than the idle round trip packets took.
 pub(crate) struct Outcome {
     pub goodput_mbit: f64,
-    pub ping_delay: Delay,
-    pub download_delay: Delay,
-}
-
-/// How much longer than the idle round trip packets took.
-pub(crate) struct Delay {
-    pub median_ms: f64,
-    pub p95_ms: f64,
+    pub ping_delay: Percentiles,
+    pub download_delay: Percentiles,
 }
 
 /// How a measurement shows that it is alive, and learns that it should stop.

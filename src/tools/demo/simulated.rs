@@ -2,28 +2,43 @@
 
 use std::path::Path;
 
-use anyhow::{Result, bail};
-use lotka_lab::Setup;
+use anyhow::{Context, Result, bail};
+use lotka_lab::{Bottleneck, Boxes, Percentiles, Setup};
 
-use super::{Delay, Outcome, RTT_MILLIS, SECONDS};
-use crate::{base::stats::Percentiles, config::Source, tools::sim::Scenario};
+use super::{Outcome, RTT_MILLIS, SECONDS};
+use crate::{config::Source, tools::sim::Scenario};
+
+/// The keys of the links from `near` to `far`, and from there to the client.
+fn link_keys(setup: Setup) -> (String, String) {
+    // `--trace` replaces these steps.
+    let traced = "steps = [['0s', '1mbit']]";
+    let with_loop = "[loop.demo]\npath = ['near', 'far']";
+    match setup.bottleneck {
+        Bottleneck::Known { pipeline, has_loop } => (
+            if has_loop { with_loop.into() } else { String::new() },
+            format!("pipeline = '{pipeline}'\n{traced}"),
+        ),
+        Bottleneck::Hidden(boxes) => {
+            let routers = match boxes {
+                Boxes::None => String::new(),
+                Boxes::One => "reverse.rate = 'auto'\nreverse.ingress.rate = 'auto'".into(),
+                Boxes::Two => format!("rate = 'auto'\nreverse.rate = 'auto'\n{with_loop}"),
+            };
+            let uplink = Setup::UPLINK;
+            (format!("modem.{traced}\nreverse.modem.rate = '{uplink}'\n{routers}"), String::new())
+        }
+    }
+}
 
 pub(super) fn measure(setup: Setup, trace: &Path) -> Result<Outcome> {
-    let (pipeline, delay) = (setup.pipeline, RTT_MILLIS / 2);
-    // Generated traffic has no receive window to steer, so the loops start on its host.
-    let sender = match setup.has_loop {
-        true => {
-            "controller.constant.rate = '1gbit', blocking = true }\nloop.chain = { path = ['server', 'near', 'far']"
-        }
-        false => "controller = 'cubic'",
-    };
+    let ((path, last_hop), delay) = (link_keys(setup), RTT_MILLIS / 2);
     let text = format!(
         "duration = '{SECONDS}s'
-        link.lan = {{ path = ['server', 'near'], delay = '1us' }}
-        link.path = {{ path = ['near', 'far'], delay = '{delay}ms' }}
-        link.radio = {{ path = ['far', 'client'], delay = '1us', pipeline = '{pipeline}', steps = [['0s', '1mbit']] }}
-        flow.download = {{ from = 'server', to = 'client', {sender} }}
-        flow.ping = {{ from = 'server', to = 'client', size = '200B', controller.constant.rate = '32kbit' }}"
+        flow.download = {{ from = 'server', to = 'client', tcp = 'cubic' }}
+        flow.ping = {{ from = 'server', to = 'client', size = '200B', controller.constant.rate = '32kbit' }}
+        [link.lan]\npath = ['server', 'near']\ndelay = '1us'
+        [link.last]\npath = ['far', 'client']\ndelay = '1us'\n{last_hop}
+        [link.path]\npath = ['near', 'far']\ndelay = '{delay}ms'\n{path}"
     );
     let scenario = Scenario::new(&Source::new("demo", text), Some(&Source::read(trace)?), &[])?;
     let report = scenario.simulate(1, &|_| ());
@@ -31,10 +46,11 @@ pub(super) fn measure(setup: Setup, trace: &Path) -> Result<Outcome> {
     let [download, ping] = &report.runs[0].figures.flows[..] else {
         bail!("the demo has two flows")
     };
-    let delay = |delay: Percentiles| Delay { median_ms: delay.p50, p95_ms: delay.p95 };
+    let rtt = download.smoothed_rtt_ms.context("the download measured no round trip")?;
+    let idle = RTT_MILLIS as f64;
     Ok(Outcome {
         goodput_mbit: download.mbit,
-        ping_delay: delay(ping.queue_delay_ms),
-        download_delay: delay(download.queue_delay_ms),
+        download_delay: Percentiles { p50: rtt.p50 - idle, p95: rtt.p95 - idle },
+        ping_delay: Percentiles { p50: ping.queue_delay_ms.p50, p95: ping.queue_delay_ms.p95 },
     })
 }
