@@ -6,10 +6,9 @@ use std::{
 };
 
 use anyhow::Result;
-use serde_json::Value;
 
 use crate::{
-    Conditions, Percentiles, Pings, Router, Setup, Transfer, percentile,
+    Conditions, Percentiles, Pings, Setup, Transfer, percentile,
     setup::{CLIENT, Network},
 };
 
@@ -44,7 +43,7 @@ impl Download<'_> {
     /// Runs it. `progress` is called with the fraction that is done, and can stop it with an error.
     pub fn measure(&self, mut progress: impl FnMut(f64) -> Result<()>) -> Result<Measured> {
         let network = Network::start(self.setup, &self.conditions)?;
-        let Network { server, client, routers, .. } = &network;
+        let Network { server, client, .. } = &network;
         progress(0.0)?;
 
         let idle = percentile(&Pings::start(server, CLIENT, IDLE_PINGS)?.round_trips()?, 0.0);
@@ -59,20 +58,12 @@ impl Download<'_> {
             thread::sleep(Duration::from_millis(100));
         }
 
-        let stats: Vec<_> = routers.iter().map(Router::stats).collect::<Result<_>>()?;
-        let waited = |percentile| stats.iter().map(|router| longest_wait(router, percentile)).sum();
+        let queue = network.waits()?;
         Ok(Measured {
             goodput_mbit: download.goodput()?,
-            queue: Percentiles { p50: waited("p50"), p95: waited("p95") },
+            queue,
             tcp: Percentiles::above(idle, &download.round_trips()?),
             ping: Percentiles::above(idle, &pings.round_trips()?),
         })
     }
-}
-
-/// The highest value of this `percentile` among the queues of one `router`, in ms.
-fn longest_wait(router: &Value, percentile: &str) -> f64 {
-    let owners = ["ports", "loops"].into_iter().filter_map(|kind| router[kind].as_object());
-    let queues = owners.flat_map(|named| named.values()).map(|owner| &owner["queue"]);
-    queues.filter_map(|queue| queue["delay_ms"][percentile].as_f64()).fold(0.0, f64::max)
 }

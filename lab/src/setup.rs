@@ -7,9 +7,9 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use crate::{Namespace, Router};
+use crate::{Namespace, Percentiles, Router};
 
 /// The client's address.
 pub(crate) const CLIENT: &str = "198.18.2.2";
@@ -88,7 +88,9 @@ pub struct Conditions<'a> {
 pub(crate) struct Network {
     pub server: Namespace,
     pub client: Namespace,
-    pub routers: Vec<Router>,
+    routers: Vec<Router>,
+    /// Where the download waits: a router's index, and the port or loop in its statistics.
+    queues: Vec<(usize, &'static str)>,
     /// Holds the namespaces between the two hosts.
     _middle: Vec<Namespace>,
 }
@@ -140,7 +142,7 @@ impl Network {
         let delay = format!("delay = '{}ms'", conditions.rtt_millis / 2);
         // A JSON string is a TOML string too.
         let trace = serde_json::to_string(&std::path::absolute(conditions.trace)?)?;
-        let (mut routers, mut middle) = (Vec::new(), Vec::new());
+        let (mut routers, mut queues, mut middle) = (Vec::new(), Vec::new(), Vec::new());
         match setup.bottleneck {
             Bottleneck::Known { pipeline, has_loop } => {
                 near.link("path", &far, "path")?;
@@ -152,6 +154,8 @@ impl Network {
                 let tables =
                     [port("hosts", "2.1", &link), port("path", "1.2", &delay), route(0, "1.1")];
                 routers.push(start(&far, &tables)?);
+                queues.extend(has_loop.then_some((0, "loops/peer")));
+                queues.push((1, "ports/hosts"));
             }
             Bottleneck::Hidden(boxes) => {
                 let (hub, modem, site) = (&near, Namespace::silent()?, &far);
@@ -178,9 +182,11 @@ impl Network {
                         )?);
                     }
                 }
-                if boxes != Boxes::Two {
-                    linux_router(hub, "0.1", "1.1", "1.2")?;
+                match boxes {
+                    Boxes::Two => queues.push((1, "loops/peer")),
+                    _ => linux_router(hub, "0.1", "1.1", "1.2")?,
                 }
+                queues.push((routers.len(), "ports/down"));
                 // A further router plays the modem. It starts last, since its trace starts with it.
                 let up = port("up", "1.2", &format!("rate = '{}'\n{delay}", Setup::UPLINK));
                 let down = port("down", "3.1", &format!("trace = {trace}\n{delay}"));
@@ -189,6 +195,20 @@ impl Network {
             }
         }
         middle.extend([near, far]);
-        Ok(Self { server, client, routers, _middle: middle })
+        Ok(Self { server, client, routers, queues, _middle: middle })
+    }
+
+    /// How long the download's packets have waited. The queues' percentiles are added up.
+    pub fn waits(&self) -> Result<Percentiles> {
+        let mut sum = Percentiles { p50: 0.0, p95: 0.0 };
+        for &(router, owner) in &self.queues {
+            let stats = self.routers[router].stats()?;
+            let read = |percentile| {
+                let path = format!("/{owner}/queue/delay_ms/{percentile}");
+                stats.pointer(&path).and_then(|value| value.as_f64()).context(path)
+            };
+            sum = Percentiles { p50: sum.p50 + read("p50")?, p95: sum.p95 + read("p95")? };
+        }
+        Ok(sum)
     }
 }

@@ -9,7 +9,7 @@ use lotka_lab::wait_for;
 use crate::{
     copy::Copy,
     network::{Network, RIGHT, port},
-    support::bounds::{self, Limit},
+    support::bounds::{self, Figures, Limit},
 };
 
 /// Routes to the hosts of `link`, through a loop to `peer`.
@@ -60,13 +60,21 @@ fn two_processes_carry_tcp_over_a_loop_that_follows_the_far_egress() -> Result<(
         }
         assert_eq!(network.traceroute(RIGHT[0])?.len(), 3);
 
-        let mut transfer =
-            network.transfer(RIGHT[0], "--time 3 --parallel 4 --congestion cubic")?;
-        sender_reaches(100.0)?;
-        far.control(&["set", "wan", "rate", "20mbit"])?;
-        sender_reaches(20.0)?;
-        println!("{}", near.control(&["stats"])?);
-        assert!(transfer.goodput()? > 15.0);
+        bounds::check(|figures| {
+            far.control(&["set", "wan", "rate", "100mbit"])?;
+            let mut transfer =
+                network.transfer(RIGHT[0], "--time 3 --parallel 4 --congestion cubic")?;
+            sender_reaches(100.0)?;
+            far.control(&["set", "wan", "rate", "20mbit"])?;
+            sender_reaches(20.0)?;
+            println!("{}", near.control(&["stats"])?);
+            figures.at_least(
+                "the goodput after the cut in Mbit/s",
+                transfer.goodput()?,
+                Limit::always(15.0),
+            );
+            Ok(())
+        })?;
 
         // The far port is a plain FIFO, and the loop keeps it short.
         let waited = far.stats()?["ports"]["wan"]["queue"]["delay_ms"]["p95"].as_f64().unwrap();
@@ -121,6 +129,10 @@ fn a_connection_survives_killed_routers_and_an_outage() -> Result<()> {
 #[test]
 fn auto_keeps_the_queue_out_of_a_modem_that_says_nothing() -> Result<()> {
     supervised!(needs_root, alone);
+    bounds::check(download_while_the_modem_slows_down)
+}
+
+fn download_while_the_modem_slows_down(figures: &mut Figures) -> Result<()> {
     let mut network = Network::new()?;
     network.middle.link("radio", &network.middle, "beyond")?;
     let route = |prefix, via| format!("[[route]]\nprefix = '{prefix}'\nvia = '{via}'\n");
@@ -146,7 +158,7 @@ fn auto_keeps_the_queue_out_of_a_modem_that_says_nothing() -> Result<()> {
     let goodput = transfer.goodput()?;
     let waited =
         network.routers[0].stats()?["ports"]["radio"]["queue"]["delay_ms"]["p95"].as_f64().unwrap();
-    println!("{goodput:.1} of 30 Mbit/s; p95 {waited} ms in the modem");
-    assert!(goodput > 22.0 && waited < 30.0);
+    figures.at_least("the goodput in Mbit/s, of 30", goodput, Limit::always(22.0));
+    figures.at_most("the p95 wait in the modem in ms", waited, Limit::always(30.0));
     network.stop()
 }
