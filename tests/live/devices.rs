@@ -1,6 +1,9 @@
 use anyhow::Result;
 
-use crate::network::{Network, RIGHT, port, routes_via};
+use crate::{
+    network::{Network, RIGHT, port, routes_via},
+    support::bounds::{self, Limit},
+};
 
 #[test]
 fn af_packet_and_af_xdp_carry_unshaped_tcp() -> Result<()> {
@@ -55,9 +58,13 @@ fn two_workers_spread_flows_and_share_one_shaper() -> Result<()> {
         "rate = '50mbit'\npipeline = 'fq-codel'\n[runtime]\nworkers = [0, 1]",
     )?;
     assert!(network.routers[0].process.output().contains("rx_queues=2"));
-    let goodput =
-        network.transfer(RIGHT[0], "--time 3 --parallel 16 --congestion cubic")?.goodput()?;
-    assert!((44.0..=48.5).contains(&goodput), "{goodput} Mbit/s");
+    bounds::check(|figures| {
+        let goodput =
+            network.transfer(RIGHT[0], "--time 3 --parallel 16 --congestion cubic")?.goodput()?;
+        assert!(goodput <= 48.5, "{goodput} Mbit/s");
+        figures.at_least("the goodput in Mbit/s", goodput, Limit::always(44.0));
+        Ok(())
+    })?;
     network.stop()
 }
 
