@@ -3,7 +3,8 @@
 BUILD_PACKAGES := gcc libc6-dev pkgconf libclang-dev libdpdk-dev
 HOST_PACKAGES := iproute2 iperf3 iputils-ping util-linux
 DEB_PACKAGES := binutils dpkg-dev
-TEST_PACKAGES := socat traceroute tshark $(DEB_PACKAGES) ethtool systemd tmux bird2 procps
+TEST_PACKAGES := socat traceroute tshark $(DEB_PACKAGES) ethtool systemd tmux bird2 procps \
+	dhcpcd-base dnsmasq-base nftables
 # Without root, the tests with guests are skipped.
 GUEST_PACKAGES := $(if $(filter 0,$(shell id -u)),qemu-system-x86 busybox-static cpio binutils socat)
 
@@ -64,5 +65,5 @@ lint:
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --workspace --all-targets --locked --no-default-features -- -D warnings
 	cc -fsyntax-only -Wall -Wextra -Werror $$(pkg-config --cflags libdpdk) benches/speed/sched.c src/platform/dpdk/shim.c
-	shellcheck .ci/run tests/testbed/init packaging/debian/p* $$(grep -lE '^#!.*sh$$' scripts/*)
+	shellcheck .ci/run tests/testbed/init packaging/debian/p* conf/recipes/*.sh $$(grep -lE '^#!.*sh$$' scripts/*)
 	luacheck --quiet --config wireshark/.luacheckrc wireshark

@@ -35,6 +35,15 @@ pub fn seeded() -> proptest::test_runner::Config {
     Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }
 
+/// Says that the calling test is skipped for lack of root. In CI, fails instead.
+#[cfg(test)]
+pub fn skip_without_root() -> anyhow::Result<()> {
+    use std::io::Write;
+
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "this test needs root");
+    Ok(writeln!(std::io::stderr(), "skipped {:?}: it needs root", std::thread::current().name())?)
+}
+
 /// The time `millis` milliseconds after the router's start.
 pub fn at_millis(millis: u64) -> Instant {
     Instant::START + Duration::from_millis(millis)

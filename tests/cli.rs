@@ -13,7 +13,10 @@ use std::{
 use anyhow::Result;
 use etherparse::{PacketBuilder, SlicedPacket};
 use lotka_lab::run;
-use pcap_file::pcap::{PcapPacket, PcapReader, PcapWriter};
+use pcap_file::{
+    DataLink,
+    pcap::{PcapHeader, PcapPacket, PcapReader, PcapWriter},
+};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -91,6 +94,41 @@ fn every_example_config_and_pipeline_is_valid() -> Result<()> {
                 .contains("is valid")
         );
     }
+    Ok(())
+}
+
+#[test]
+fn the_manual_shows_the_recipes_as_they_are() -> Result<()> {
+    let manual = fs::read_to_string(in_project("docs/recipes.md"))?;
+    for kind in ["toml", "conf", "nft"] {
+        for file in files(&in_project("conf/recipes"), kind)? {
+            assert!(manual.contains(&fs::read_to_string(&file)?), "{} differs", file.display());
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_raw_ip_capture_is_routed_and_a_bridge_keeps_its_macs() -> Result<()> {
+    supervised!();
+    let folder = Folder::new("")?;
+    let header = PcapHeader { datalink: DataLink::RAW, ..PcapHeader::default() };
+    let mut packet = Vec::new();
+    PacketBuilder::ipv4([198, 18, 0, 2], [198, 19, 0, 9], 64)
+        .udp(1, 9)
+        .write(&mut packet, &[7; 72])?;
+    PcapWriter::with_header(File::create(folder.0.path().join("in.pcap"))?, header)?
+        .write_packet(&PcapPacket::new(EPOCH, 100, packet.clone())?)?;
+    let (_, sent) = folder.replay("")?;
+    assert!(
+        matches!(&sent[..], [only] if only.data()[22] == 63 && only.data()[26..] == packet[12..])
+    );
+
+    let bridge = "port = [{ name = 'lan', device = 'tap:a' }, { name = 'wan', device = 'tap:b' }]
+                  bridge = [{ ports = ['lan', 'wan'] }]";
+    fs::write(folder.0.path().join("router.toml"), bridge)?;
+    folder.write_input([Duration::ZERO].into_iter())?;
+    assert_eq!(folder.replay(" --any-mac")?.1[0].data()[..6], [4; 6]);
     Ok(())
 }
 

@@ -52,6 +52,11 @@ impl Recording {
 
     /// The last frames, which must have the port's MAC, right checksums, and the TTL of `hops`.
     pub fn frames(&self, hops: u8) -> Result<Vec<Frame>> {
+        self.frames_from(PORT_MACS[self.port], hops)
+    }
+
+    /// The same for frames whose `source` is another MAC.
+    pub fn frames_from(&self, source: [u8; 6], hops: u8) -> Result<Vec<Frame>> {
         let (mut pcap, mut last) = (PcapReader::new(fs::File::open(&self.path)?)?, VecDeque::new());
         while let Some(packet) = pcap.next_packet() {
             last.push_back(packet?.data().to_vec());
@@ -62,7 +67,7 @@ impl Recording {
         fs::remove_file(&self.path)?;
         ensure!(last.len() == CHECKED, "only {} frames were sent", last.len());
         let check = |frame: &Vec<u8>| {
-            check(frame, PORT_MACS[self.port], TTL - hops).with_context(|| format!("{frame:02x?}"))
+            check(frame, source, TTL - hops).with_context(|| format!("{frame:02x?}"))
         };
         last.iter().map(check).collect()
     }
@@ -91,7 +96,7 @@ pub fn record(
 
 fn check(frame: &[u8], from: [u8; 6], ttl: u8) -> Result<Frame> {
     let packet = SlicedPacket::from_ethernet(frame)?;
-    ensure!(frame[6..12] == from, "the source MAC is not the port's");
+    ensure!(frame[6..12] == from, "the source MAC is wrong");
     let (hops_left, ecn, destination, payload, is_intact) = match &packet.net {
         Some(NetSlice::Ipv4(ip)) => {
             let header = ip.header().to_header();

@@ -37,6 +37,8 @@ pub struct Setup {
     /// The last byte of the router's addresses on each port.
     pub hosts: [u8; 2],
     pub macs: [[u8; 6]; 2],
+    /// Whether the ports are bridged. They then have no addresses, and `tables` is not used.
+    pub is_bridge: bool,
     /// More keys for `out`.
     pub out_keys: String,
     /// Routes, neighbours and loops.
@@ -53,6 +55,7 @@ impl Setup {
             subnets: [0, 9],
             hosts: [1, 1],
             macs: PORT_MACS,
+            is_bridge: false,
             out_keys: String::new(),
             tables: String::new(),
         };
@@ -78,6 +81,7 @@ impl Setup {
 
     fn config(&self, hugepages: bool) -> String {
         let Self { workers, spare_buffers, tables, .. } = self;
+        let tables = if self.is_bridge { "[[bridge]]\nports = ['in', 'out']" } else { tables };
         let mut config = format!(
             "[runtime]\nworkers = {workers:?}\nhugepages = {hugepages}
             spare_buffers = {spare_buffers}\n{tables}\n"
@@ -85,11 +89,10 @@ impl Setup {
         for (port, name) in NAMES.into_iter().enumerate() {
             let (device, mac) = (&self.devices[port], mac_text(self.macs[port]));
             let [v4, v6] = self.addresses(port, self.hosts[port]);
-            _ = writeln!(
-                config,
-                "[[port]]\nname = '{name}'\ndevice = '{device}'\nmac = '{mac}'
-                addresses = ['{v4}/24', '{v6}/64']"
-            );
+            _ = writeln!(config, "[[port]]\nname = '{name}'\ndevice = '{device}'\nmac = '{mac}'");
+            if !self.is_bridge {
+                _ = writeln!(config, "addresses = ['{v4}/24', '{v6}/64']");
+            }
         }
         config + &self.out_keys
     }

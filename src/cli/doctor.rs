@@ -23,12 +23,13 @@ pub(super) fn execute(Arguments { conf, json }: Arguments) -> Result<()> {
     use crate::{
         config::Config,
         daemon,
+        platform::dpdk,
         tools::doctor::{self, Finding, Level},
     };
 
     let config = Config::load(&conf)?;
     let memory = |workers| daemon::memory_needed(&config, workers);
-    let findings = doctor::examine(&config, "/".as_ref(), memory);
+    let findings = doctor::examine(&config, "/".as_ref(), dpdk::RELEASE, memory);
     let errors = findings.iter().filter(|finding| finding.level == Level::Error).count();
     if json {
         super::print_json(&serde_json::json!({ "can_run": errors == 0, "findings": findings }))?;

@@ -6,6 +6,7 @@ mod arguments;
 mod capture;
 mod demo;
 mod doctor;
+mod init;
 #[cfg(feature = "dpdk")]
 mod pktgen;
 mod progress;
@@ -48,6 +49,8 @@ enum Command {
         /// The config file
         conf: PathBuf,
     },
+    /// Write a config for one of the usual places in a network
+    Init(init::Arguments),
     /// Validate a config, and touch no device
     Check {
         /// The config file
@@ -119,6 +122,7 @@ pub fn run_command_line() -> ExitCode {
 fn execute(command: Command) -> Result<()> {
     match command {
         Command::Run { conf } => daemon::run(&conf, Config::load_and_warn(&conf)?),
+        Command::Init(arguments) => init::execute(arguments),
         Command::Doctor(arguments) => doctor::execute(arguments),
         Command::Top(arguments) => top::execute(arguments),
         Command::Show(arguments) => show::execute(arguments),

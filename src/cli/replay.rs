@@ -24,7 +24,7 @@ pub(super) struct Arguments {
     /// A pcap file to write the frames that leave a port to; may be repeated
     #[arg(long = "out", value_name = "PORT=FILE", value_parser = port_and_file)]
     outputs: Vec<(String, PathBuf)>,
-    /// Take every unicast frame as addressed to the port
+    /// Take every unicast frame as addressed to the port, unless that is bridged
     #[arg(long)]
     any_mac: bool,
     /// Print the statistics as JSON

@@ -13,8 +13,12 @@ const ARGUMENTS_LIMIT: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Device {
-    /// In the form `0000:8a:00.0`.
-    Pci(String),
+    Pci {
+        /// In the form `0000:8a:00.0`.
+        address: String,
+        /// For the driver, each with a comma before it.
+        arguments: String,
+    },
     AfXdp(String),
     AfPacket(String),
     Tap(String),
@@ -37,7 +41,7 @@ impl FromStr for Device {
         let interface = || single_value(target, "an interface name", INTERFACE_LIMIT, " /:");
         let path = || single_value(target, "a socket path", SOCKET_PATH_LIMIT, "");
         match kind {
-            "pci" => pci_address(target).map(Self::Pci),
+            "pci" => pci(target),
             "af_xdp" => interface().map(Self::AfXdp),
             "af_packet" => interface().map(Self::AfPacket),
             "tap" => interface().map(Self::Tap),
@@ -61,6 +65,29 @@ impl FromStr for Device {
 }
 
 crate::base::units::deserialize_from_str!(Device);
+
+impl Device {
+    /// What two ports may not have in common.
+    pub(super) fn identity(&self) -> String {
+        match self {
+            Self::Pci { address, .. } => address.clone(),
+            _ => self.to_string(),
+        }
+    }
+
+    /// The Linux interface that it uses, unless it makes that itself.
+    pub fn interface(&self) -> Option<&str> {
+        match self {
+            Self::AfPacket(name) | Self::AfXdp(name) => Some(name),
+            _ => None,
+        }
+    }
+
+    /// Whether the router can make the far end lose the link.
+    pub(super) fn has_switchable_link(&self) -> bool {
+        self.interface().is_some() || matches!(self, Self::Pci { .. } | Self::Tap(_))
+    }
+}
 
 /// Checks `target`, which becomes part of DPDK's device arguments. A character that has a meaning
 /// there would let it add further arguments.
@@ -98,6 +125,20 @@ fn vlan(text: &str) -> Result<Device, String> {
     Ok(Device::Vlan(trunk.into(), Tags { service, customer }))
 }
 
+fn pci(text: &str) -> Result<Device, String> {
+    let (address, arguments) = text.split_at(text.find(',').unwrap_or(text.len()));
+    let is_pair = |pair: &str| pair.split_once('=').is_some_and(|(key, _)| !key.is_empty());
+    if arguments.len() > ARGUMENTS_LIMIT
+        || arguments.contains(char::is_control)
+        || arguments.split(',').nth(1).is_some_and(|first| !is_pair(first))
+    {
+        return Err(format!(
+            "a NIC's address may be followed by up to {ARGUMENTS_LIMIT} bytes of `,KEY=VALUE` for its driver"
+        ));
+    }
+    Ok(Device::Pci { address: pci_address(address)?, arguments: arguments.into() })
+}
+
 fn pci_address(text: &str) -> Result<String, String> {
     let fields: Option<Vec<_>> =
         text.split([':', '.']).map(|field| u32::from_str_radix(field, 16).ok()).collect();
@@ -116,7 +157,7 @@ fn pci_address(text: &str) -> Result<String, String> {
 impl fmt::Display for Device {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Pci(target) => write!(f, "pci:{target}"),
+            Self::Pci { address, arguments } => write!(f, "pci:{address}{arguments}"),
             Self::AfXdp(target) => write!(f, "af_xdp:{target}"),
             Self::AfPacket(target) => write!(f, "af_packet:{target}"),
             Self::Tap(target) => write!(f, "tap:{target}"),

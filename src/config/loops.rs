@@ -234,6 +234,7 @@ fn port_towards(peer: IpAddr, ports: &[Port], routes: &[Route]) -> Result<u16, &
             Err("has gateways on several ports, and a loop is paced for one; add a route to it"),
         ),
         ([gateway, ..], _) => (route.prefix, Ok(gateway.port)),
+        (_, &Target::One(NextHop::OnLink { port })) => (route.prefix, Ok(port)),
         (_, Target::One(NextHop::Loop(_))) => {
             (route.prefix, Err("is itself routed into a loop; add a route to it with `via`"))
         }

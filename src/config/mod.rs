@@ -5,6 +5,7 @@
 //! Each kind of TOML table has a file, in which a `Table` is what the user wrote and `check` turns
 //! it into a checked value. `source` reads files, and makes errors that point into them.
 
+mod bridges;
 mod device;
 mod hidden_link;
 mod loop_names;
@@ -29,6 +30,7 @@ pub(crate) use ports::{Egress, Port, index as port_index};
 pub(crate) use runtime::{DEFAULT_SOCKET, Poll, Runtime};
 pub use source::ConfigError;
 pub(crate) use source::{Source, did_you_mean};
+pub(crate) use warnings::PLACEHOLDER_KEY;
 
 use std::path::Path;
 
@@ -61,6 +63,8 @@ struct File {
     #[serde(default)]
     port: Vec<Spanned<ports::Table>>,
     #[serde(default)]
+    bridge: Vec<bridges::Table>,
+    #[serde(default)]
     route: Vec<Spanned<routes::RouteTable>>,
     #[serde(default)]
     neighbor: Vec<routes::NeighborTable>,
@@ -82,6 +86,8 @@ impl Config {
         let mut ports = ports::check(source, &file.port, &runtime, &mut pipelines)?;
         twin::add_ports(source, &file.port, &mut ports, &mut pipelines)?;
         ports::check_device_count(source, &ports)?;
+        ports::avoid_xdp_with_jumbo_frames(&mut ports);
+        bridges::check(source, &file.bridge, &mut ports)?;
         let routes = routes::check_routes(source, &file.route, &ports, &loop_names)?;
         let neighbors = routes::check_neighbors(source, &file.neighbor, &ports)?;
         let loops = loops::check(source, &file.loops, &ports, &routes, &mut pipelines)?;

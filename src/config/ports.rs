@@ -27,6 +27,9 @@ use crate::{
 const DEVICE_LIMIT: usize = 32;
 const PORT_LIMIT: usize = 1024;
 const ADDRESS_LIMIT: usize = 64;
+/// AF_XDP keeps each frame within a page, of which DPDK and the kernel take 576 bytes. The rest
+/// holds this much beside an Ethernet header, two tags and an FCS.
+const XDP_MTU_LIMIT: u16 = 3494;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Port {
@@ -46,11 +49,23 @@ pub(crate) struct Port {
     pub hidden_link: Option<HiddenLink>,
     /// `None` for plain forwarding.
     pub egress: Option<Egress>,
+    /// Whether the router starts although the device is absent.
+    pub waits: bool,
+    pub bridge: Option<Bridge>,
     /// For a VLAN, the port that carries it.
     pub trunk: Option<u16>,
     /// If this is the hidden port that leads to a twin, the port that the twin stands for. Such
     /// ports come after all that the file lists.
     pub twin_of: Option<u16>,
+}
+
+/// A port's part in a bridge.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Bridge {
+    /// The port by which its frames leave.
+    pub other: u16,
+    /// Whether each of the two takes its link down while the other has lost its own.
+    pub propagates_link: bool,
 }
 
 /// What frames pass through before they leave a port: a pipeline, a shaper, and perhaps an
@@ -101,6 +116,8 @@ pub(super) struct Table {
     mtu: Bounded<576, 9000>,
     queues: Option<Bounded<1, 64>>,
     worker: Option<Spanned<Core>>,
+    #[serde(default)]
+    wait: bool,
     pub twin: Option<Spanned<String>>,
     pub pipeline: Option<Spanned<String>>,
     pub ingress: Option<IngressTable>,
@@ -109,6 +126,7 @@ pub(super) struct Table {
     pub jitter: Option<Spanned<Duration>>,
     rate: Option<Spanned<Parsed<RateKey>>>,
     trace: Option<Spanned<String>>,
+    trace_unit: Option<Spanned<Parsed<trace::Unit>>>,
     #[serde(default = "Bounded::of::<0>")]
     pub overhead: Bounded<0, 256>,
     delay: Option<Duration>,
@@ -175,7 +193,7 @@ pub(super) fn check(
         if let Some(first) = names.insert(name.get_ref(), name.span()) {
             return Err(source.repeated(format_args!("port `{name}`"), first, name.span()));
         }
-        if let Some(first) = devices.insert(device.get_ref(), device.span()) {
+        if let Some(first) = devices.insert(device.get_ref().identity(), device.span()) {
             return Err(source.repeated(format_args!("device `{device}`"), first, device.span()));
         }
         ports.push(Port {
@@ -193,6 +211,8 @@ pub(super) fn check(
             ingress: None,
             hidden_link: None,
             egress: table.check_egress(source, pipelines)?,
+            waits: table.check_wait(source)?,
+            bridge: None,
             trunk: table.check_trunk(source, &ports)?,
             twin_of: None,
         });
@@ -207,6 +227,22 @@ pub(super) fn check_device_count(source: &Source, ports: &[Port]) -> Result<(), 
             .error(format!("at most {DEVICE_LIMIT} ports and twins with a device are allowed")));
     }
     Ok(())
+}
+
+/// All ports share one pool of buffers, and AF_XDP takes no buffers that hold jumbo frames. So if
+/// any port has such an MTU, the `af_xdp` ports run on `af_packet`.
+pub(super) fn avoid_xdp_with_jumbo_frames(ports: &mut [Port]) {
+    let Some(jumbo) = ports.iter().find(|port| port.mtu > XDP_MTU_LIMIT) else { return };
+    let jumbo = jumbo.name.clone();
+    for Port { name, device, .. } in ports {
+        if let Device::AfXdp(interface) = device {
+            log::warn!(
+                port = name.as_str();
+                "it runs on af_packet, since af_xdp allows no port an `mtu` above {XDP_MTU_LIMIT}, and `{jumbo}` has one"
+            );
+            *device = Device::AfPacket(std::mem::take(interface));
+        }
+    }
 }
 
 /// An address that has been checked, which no other port's may overlap.
@@ -279,6 +315,15 @@ impl Table {
         Err(source.error_at(self.device.span(), cause))
     }
 
+    fn check_wait(&self, source: &Source) -> Result<bool, ConfigError> {
+        let device = self.device.get_ref();
+        if self.wait && device.interface().is_none() && !matches!(device, Device::Virtio(_)) {
+            let cause = "`wait` is for af_packet, af_xdp and virtio, which can be absent at first";
+            return Err(source.error_at(self.device.span(), cause));
+        }
+        Ok(self.wait)
+    }
+
     fn check_worker(
         &self,
         source: &Source,
@@ -298,6 +343,9 @@ impl Table {
         source: &Source,
         pipelines: &mut PipelineLoader,
     ) -> Result<Option<Egress>, ConfigError> {
+        if let (Some(unit), None) = (&self.trace_unit, &self.trace) {
+            return Err(source.error_at(unit.span(), "`trace_unit` needs a `trace`"));
+        }
         let capacity = match (&self.rate, &self.trace) {
             (Some(_), Some(trace)) => {
                 return Err(
@@ -312,7 +360,10 @@ impl Table {
                 RateKey::Auto => None,
             },
             (None, Some(name)) => {
-                Some(CapacitySource::Trace(trace::parse(&source.read_named(name)?)?.into()))
+                let unit = self.trace_unit.as_ref().map(|unit| unit.get_ref().0);
+                Some(CapacitySource::Trace(
+                    trace::parse_in(&source.read_named(name)?, unit)?.into(),
+                ))
             }
             (None, None) => None,
         };

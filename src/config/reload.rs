@@ -89,6 +89,8 @@ impl Port {
             ("`mac`", self.mac != new.mac),
             ("`mtu`", self.mtu != new.mtu),
             ("`queues`", self.queues != new.queues),
+            ("`wait`", self.waits != new.waits),
+            ("the `[[bridge]]`", self.bridge != new.bridge),
             ("`worker`", self.worker != new.worker),
             ("the `addresses` on the twin", twin.is_some() && self.addresses != new.addresses),
             ("whether there is a pipeline", self.egress.is_some() != new.egress.is_some()),

@@ -158,10 +158,15 @@ impl RouteTable {
             (None, None, Some(name), None) => {
                 return Ok(Target::One(NextHop::Loop(loops.index(source, name)?)));
             }
+            (None, Some(name), None, None) => {
+                return Ok(Target::One(NextHop::OnLink {
+                    port: routed_port(source, name, ports)?,
+                }));
+            }
             (None, None, None, Some(discard)) => return Ok(Target::One(NextHop::Discard(discard))),
             _ => {
                 let cause =
-                    "a route needs either `via` (a gateway's address) or `loop`, or else a `type`";
+                    "a route needs either `via` (a gateway's address), `port`, `loop` or `type`";
                 return Err(source.error_at(span.clone(), cause));
             }
         };
@@ -206,7 +211,22 @@ pub(super) fn check_neighbors(
     tables.iter().map(check).collect()
 }
 
-/// Finds the port on whose link `address` is. A link-local address needs `port` for that.
+/// The index of the port called `name`, which must not be bridged.
+fn routed_port(
+    source: &Source,
+    name: &Spanned<String>,
+    ports: &[Port],
+) -> Result<u16, ConfigError> {
+    let refuse = |cause| source.error_at(name.span(), cause);
+    let index = ports::index(ports, name.get_ref()).map_err(refuse)?;
+    if ports[index].bridge.is_some() {
+        return Err(refuse(format!("port `{name}` is bridged, so it has no routes or neighbors")));
+    }
+    Ok(index as u16)
+}
+
+/// Finds the port on whose link `address` is: the one that `port` names, or else the one that has
+/// it in a subnet.
 fn locate(
     source: &Source,
     address: &Spanned<IpAddr>,
@@ -214,23 +234,26 @@ fn locate(
     ports: &[Port],
 ) -> Result<Neighbor, ConfigError> {
     let refuse = |cause: &str| Err(source.error_at(address.span(), format!("{address} {cause}")));
-    let named = |name: &Spanned<String>| {
-        ports::index(ports, name.get_ref()).map_err(|cause| source.error_at(name.span(), cause))
-    };
-    let (address, named) = (*address.get_ref(), port.map(named).transpose()?);
+    let named = port.map(|name| routed_port(source, name, ports)).transpose()?;
+    let address = *address.get_ref();
     if ports.iter().flat_map(|port| &port.addresses).any(|own| own.addr() == address) {
         return refuse("is this router's own address");
     }
+    let is_link_local = matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
     let by_subnet =
         ports.iter().position(|port| port.addresses.iter().any(|own| own.contains(&address)));
-    let port = match (address, named, by_subnet) {
-        (IpAddr::V6(address), named, _) if address.is_unicast_link_local() => match named {
-            Some(port) => port,
-            None => return refuse("is link-local; add `port` to say on which link"),
-        },
-        (_, named, Some(port)) if named.is_none_or(|named| named == port) => port,
-        (_, Some(_), _) => return refuse("is not in a subnet of that port"),
-        _ => return refuse("is not in any port's subnet"),
+    let port = match (named, by_subnet) {
+        (Some(_), None) if !is_link_local && is_reserved(address.into()) => {
+            return refuse("is reserved, and cannot be a neighbor");
+        }
+        (Some(port), _) => port,
+        (None, _) if is_link_local => {
+            return refuse("is link-local; add `port` to say on which link");
+        }
+        (None, Some(port)) => port as u16,
+        (None, None) => {
+            return refuse("is not in any port's subnet; add `port` to say on which link it is");
+        }
     };
-    Ok(Neighbor { port: port as u16, address })
+    Ok(Neighbor { port, address })
 }

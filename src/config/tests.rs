@@ -64,6 +64,12 @@ fn a_bad_config_is_refused_with_file_line_and_cause() {
             11,
             "no [[loop]] is called `fra`",
         ),
+        (route("0.0.0.0/0", "via = '224.0.0.2'\nport = 'wan'"), 11, "is reserved"),
+        (port("pci:8a:00.0,port=1", "198.18.9.1/24"), 11, "already on line 7"),
+        (port("pci:8a:00.1,", "198.18.9.1/24"), 11, "`,KEY=VALUE`"),
+        ("wait = true".into(), 7, "`wait` is for"),
+        ("trace_unit = 'mbit'".into(), 9, "needs a `trace`"),
+        ("trace_unit = 'furlongs'".into(), 9, "a unit such as"),
         ("probe = ['198.19.0.1']".into(), 9, "serve a port without a loop"),
         ("jitter = '5ms'".into(), 9, "serve a port without a loop"),
         ("rate = 'auto'\nprobe = ['127.0.0.1']".into(), 10, "is reserved"),
@@ -96,6 +102,40 @@ fn a_bad_config_is_refused_with_file_line_and_cause() {
     }
     assert!(refusal("").contains("at least one [[port]]"));
     assert!(refusal("version = 2").contains("reads format version 1"));
+}
+
+#[test]
+fn af_xdp_gives_way_to_af_packet_beside_jumbo_frames() {
+    for (mtu, expected) in [(3494, "af_xdp:lan0"), (3495, "af_packet:lan0")] {
+        let text = format!("{}mtu = {mtu}", PORTS.replace("af_packet", "af_xdp"));
+        assert_eq!(crate::testing::config(&text).ports[0].device.to_string(), expected);
+    }
+}
+
+#[test]
+fn a_bad_bridge_is_refused_with_its_line() {
+    let ports =
+        "port = [{ name = 'a', device = 'af_packet:a' }, { name = 'b', device = 'vhost:b' },
+        { name = 'routed', device = 'tap:c', addresses = ['198.18.0.1/24'] },
+        { name = 'twinned', device = 'af_packet:d', twin = 'd0' },
+        { name = 'trunk', device = 'af_packet:e' }, { name = 'vlan', device = 'vlan:trunk:7' }]
+        [[bridge]]\n";
+    for (keys, line, cause) in [
+        ("ports = ['a']", 6, "two different ports"),
+        ("ports = ['a', 'a']", 6, "two different ports"),
+        ("ports = ['a', 'b', 'vlan']", 6, "two different ports"),
+        ("ports = ['a', 'c']", 6, "there is no port `c`"),
+        ("ports = ['a', 'routed']", 6, "has `addresses`"),
+        ("ports = ['a', 'twinned']", 6, "has a `twin`"),
+        ("ports = ['a', 'twinned.twin']", 6, "has a `twin`"),
+        ("ports = ['a', 'trunk']", 6, "carries a VLAN"),
+        ("ports = ['a', 'b']\npropagate_link = true", 6, "device on port `b`"),
+        ("ports = ['a', 'b']\n[[bridge]]\nports = ['vlan', 'b']", 8, "in another bridge"),
+        ("ports = ['a', 'b']\n[[route]]\nprefix = '::/0'\nport = 'a'", 9, "is bridged"),
+    ] {
+        let error = refusal(&format!("{ports}{keys}"));
+        assert!(error.starts_with(&format!("a.toml:{line}: ")) && error.contains(cause), "{error}");
+    }
 }
 
 #[test]

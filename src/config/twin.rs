@@ -61,6 +61,8 @@ fn port(
         ingress: None,
         hidden_link: None,
         egress: Some(Egress { pipeline, capacity, overhead: TWIN_OVERHEAD, emulation: None }),
+        waits: false,
+        bridge: None,
         trunk: None,
         twin_of: Some(index),
     })

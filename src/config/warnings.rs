@@ -6,7 +6,7 @@ use super::{Config, ConfigError};
 use crate::dataplane::loops::Key;
 
 /// The key in the example configs in `conf/`.
-const PLACEHOLDER_KEY: &str = "replace this with the output of `openssl rand -hex 32`";
+pub(crate) const PLACEHOLDER_KEY: &str = "replace this with the output of `openssl rand -hex 32`";
 
 impl Config {
     /// [`Config::load`] for a config that is to carry real traffic.

@@ -3,21 +3,30 @@
 //!
 //! `process` starts and supervises everything. `worker` is the loop that polls the devices, and
 //! `workers` is how other threads reach it. `state` holds what those threads share, and
-//! `requests`, `reload` and `twins` act on it.
+//! `requests` and `reload` act on it. At each of its ticks, the supervisor runs `hotplug`,
+//! `stand_in`, `propagation`, `multicast` and `twins`.
 
 #[cfg(feature = "dpdk")]
 mod backoff;
 pub(crate) mod control_socket;
 #[cfg(feature = "dpdk")]
+mod hotplug;
+#[cfg(feature = "dpdk")]
 mod metrics;
+#[cfg(feature = "dpdk")]
+mod multicast;
 #[cfg(feature = "dpdk")]
 mod notify;
 #[cfg(feature = "dpdk")]
 mod process;
 #[cfg(feature = "dpdk")]
+mod propagation;
+#[cfg(feature = "dpdk")]
 mod reload;
 #[cfg(feature = "dpdk")]
 mod requests;
+#[cfg(feature = "dpdk")]
+mod stand_in;
 #[cfg(feature = "dpdk")]
 mod state;
 #[cfg(feature = "dpdk")]

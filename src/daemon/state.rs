@@ -50,16 +50,10 @@ impl Daemon {
         let mut devices: Vec<_> =
             ports.iter().map(|port| port.trunk.is_none().then(|| opened.next())?).collect();
         for (port, device) in ports.iter().zip(&devices) {
-            if let Some(Device { mac, rx, .. }) = device {
-                log::info!(port = port.name.as_str(), device:% = port.device, mac:%, rx_queues = rx.len(); "opened a port");
-            }
+            device.iter().for_each(|device| log_opening(port, device));
         }
-        let place = |device: &Option<Device>| {
-            device.as_ref().map_or(DeviceFacts::shared(Mac::ZERO), |device| DeviceFacts {
-                mac: device.mac,
-                is_shared: device.tx.len() == workers,
-            })
-        };
+        let place =
+            |device: &Option<Device>| device.as_ref().map_or(DeviceFacts::shared(Mac::ZERO), facts);
         let placement =
             Placement { workers, ports: devices.iter().map(place).collect(), seed: random_seed()? };
         let (planner, routers) = Planner::start(config, &placement, &links(&ports, &devices));
@@ -78,6 +72,12 @@ impl Daemon {
 
     pub fn planner(&self) -> MutexGuard<'_, Planner<Mbuf>> {
         self.planner.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The planner, unless it is busy. The supervisor must not wait for a long reload, and tries
+    /// again at its next tick.
+    pub fn idle_planner(&self) -> Option<MutexGuard<'_, Planner<Mbuf>>> {
+        self.planner.try_lock().ok()
     }
 
     pub fn devices(&self) -> MutexGuard<'_, Vec<Option<Device>>> {
@@ -108,9 +108,7 @@ impl Daemon {
     }
 
     /// Tells the workers of any link that has gone up or down.
-    pub fn follow_links(&self) -> Result<()> {
-        // The supervisor must not wait for a long reload. It calls again at its next tick.
-        let Ok(mut planner) = self.planner.try_lock() else { return Ok(()) };
+    pub fn follow_links(&self, planner: &mut Planner<Mbuf>) -> Result<()> {
         let (links, mut has_changed) = (self.links(), false);
         for ((port, interface), &is_up) in self.ports.iter().zip(planner.interfaces()).zip(&links) {
             if interface.is_up != is_up {
@@ -119,6 +117,21 @@ impl Daemon {
             }
         }
         if has_changed { self.apply(planner.set_links(&links)) } else { Ok(()) }
+    }
+}
+
+pub(super) fn facts(&Device { mac, is_raw_ip, is_shared, .. }: &Device) -> DeviceFacts {
+    DeviceFacts { mac, is_raw_ip, is_shared }
+}
+
+pub(super) fn log_opening(port: &config::Port, device: &Device) {
+    let (name, Device { mac, rx, .. }) = (port.name.as_str(), device);
+    if device.is_absent() {
+        log::warn!(port = name, device:% = port.device; "waiting for the device");
+    } else if device.is_raw_ip {
+        log::info!(port = name, device:% = port.device, rx_queues = rx.len(); "opened a raw-IP port");
+    } else {
+        log::info!(port = name, device:% = port.device, mac:%, rx_queues = rx.len(); "opened a port");
     }
 }
 
@@ -134,7 +147,8 @@ fn links(ports: &[config::Port], devices: &[Option<Device>]) -> Vec<bool> {
 
 /// The devices to open, and the buffers that the router may hold.
 fn needs(config: &Config, workers: usize) -> (Vec<dpdk::Request<'_>>, usize) {
-    let requests = config.ports.iter().filter(|port| port.trunk.is_none()).map(request);
+    let with_device = (0..config.ports.len()).filter(|&port| config.ports[port].trunk.is_none());
+    let requests = with_device.map(|port| request(&config.ports, port));
     (requests.collect(), buffers_held(config, workers) + config.runtime.spare_buffers)
 }
 
@@ -144,13 +158,17 @@ pub(crate) fn memory_needed(config: &Config, workers: usize) -> usize {
     dpdk::memory_needed(&requests, workers, held)
 }
 
-fn request(port: &config::Port) -> dpdk::Request<'_> {
+/// What the port with this `index` asks of its device, for itself and for its VLANs.
+pub(super) fn request(ports: &[config::Port], index: usize) -> dpdk::Request<'_> {
+    let port = &ports[index];
+    let users = || ports.iter().filter(|vlan| vlan.trunk == Some(index as u16)).chain([port]);
     dpdk::Request {
-        name: &port.name,
-        kind: &port.device,
         mac: port.mac,
-        mtu: port.mtu,
         queues: port.queues,
+        is_bridged: users().any(|user| user.bridge.is_some()),
+        has_pipeline: port.egress.is_some(),
+        waits: port.waits,
+        ..dpdk::Request::plain(&port.name, &port.device, port.mtu)
     }
 }
 

@@ -14,6 +14,7 @@ use crate::{
     config::{Device, Port},
     platform::kernel::{self, Follower, Limits, Snapshot, Twin},
     router::Learned,
+    wire::ethernet::Mac,
 };
 
 #[derive(Default)]
@@ -25,8 +26,9 @@ pub(super) struct Twins {
 
 struct Tap {
     twin: Twin,
-    /// What the kernel was last told of the port's link.
+    /// What the kernel was last told of the port's link and MAC.
     has_carrier: bool,
+    mac: Mac,
 }
 
 /// The ports that have a twin, with the name of its tap.
@@ -57,7 +59,7 @@ impl Twins {
             let interface = &interfaces[usize::from(port)];
             let twin = Twin::set_up(name, port, interface);
             let twin = twin.with_context(|| describe(&daemon.ports, port))?;
-            Ok(Tap { twin, has_carrier: interface.is_up })
+            Ok(Tap { twin, has_carrier: interface.is_up, mac: interface.mac })
         };
         let taps: Vec<_> = wanted(&daemon.ports).map(set_up).collect::<Result<_>>()?;
         if taps.is_empty() {
@@ -77,7 +79,7 @@ impl Twins {
         })
     }
 
-    /// Passes changes of the ports' links on. An error means that the router must stop: its
+    /// Passes changes of the ports' links and MACs on. An error means that the router must stop: its
     /// routes would go stale while its routing daemon goes on attracting traffic.
     pub fn poll(&mut self, daemon: &Daemon) -> Result<()> {
         if let Some(follower) = self.follower.take_if(|follower| follower.is_finished()) {
@@ -85,12 +87,24 @@ impl Twins {
             return end.context("cannot follow the kernel's routes");
         }
         let links = if self.taps.is_empty() { Vec::new() } else { daemon.links() };
-        for Tap { twin, has_carrier } in &mut self.taps {
-            let is_up = links[usize::from(twin.port)];
-            if is_up != *has_carrier {
-                twin.set_carrier(is_up).with_context(|| describe(&daemon.ports, twin.port))?;
-                *has_carrier = is_up;
-            }
+        for tap in &mut self.taps {
+            let port = usize::from(tap.twin.port);
+            let with_device = daemon.ports[port].trunk.map_or(port, usize::from);
+            let mac = daemon.devices()[with_device].as_ref().map_or(tap.mac, |device| device.mac);
+            tap.follow(mac, links[port]).with_context(|| describe(&daemon.ports, port as u16))?;
+        }
+        Ok(())
+    }
+}
+
+impl Tap {
+    fn follow(&mut self, mac: Mac, is_up: bool) -> Result<()> {
+        if mac != self.mac {
+            self.twin.change_mac(std::mem::replace(&mut self.mac, mac), mac)?;
+        }
+        if is_up != self.has_carrier {
+            self.twin.link.set_carrier(is_up)?;
+            self.has_carrier = is_up;
         }
         Ok(())
     }

@@ -127,6 +127,8 @@ impl Workers {
             handles.push(Handle { core, commands: sender, thread: spawned.thread().clone() });
             join_handles.push(spawned);
         }
+        // A queue that no worker needs would keep its device open.
+        devices.iter_mut().flatten().for_each(|device| device.tx.clear());
         threads.get_or_init(|| handles.iter().map(|handle| handle.thread.clone()).collect());
         Ok((Self { handles }, JoinHandles(join_handles)))
     }
@@ -141,6 +143,38 @@ impl Workers {
         job: impl FnOnce(&mut Worker, Instant) -> T + Send + Clone + 'static,
     ) -> Result<Vec<T>> {
         self.ask_each(std::iter::repeat(job), TIMEOUT)
+    }
+
+    /// Takes the queues of `port` from the workers, and drops them here.
+    pub fn detach(&self, port: usize) -> Result<()> {
+        let take = move |worker: &mut Worker, _| {
+            let rx: Vec<_> = worker.rx.extract_if(.., |(own, _)| *own == port).collect();
+            (rx, worker.io.replace_queue(port, None))
+        };
+        self.ask(take).map(drop)
+    }
+
+    /// Hands out the queues of the new `device` of `port`. The workers with the fewest receive
+    /// queues get the new ones.
+    pub fn attach(&self, port: usize, device: &mut Device) -> Result<()> {
+        let mut loads = self.ask(|worker, _| worker.rx.len())?;
+        let senders = self.ask(move |worker, _| worker.router.sends_on(port))?;
+        let mut rx: Vec<_> = loads.iter().map(|_| Vec::new()).collect();
+        for queue in device.rx.drain(..) {
+            let idlest = (0..loads.len()).min_by_key(|&worker| loads[worker]).unwrap_or(0);
+            loads[idlest] += 1;
+            rx[idlest].push((port, queue));
+        }
+        let jobs = rx.into_iter().zip(senders).map(|(rx, sends)| {
+            let tx = device.tx.pop_if(|_| sends);
+            move |worker: &mut Worker, _| {
+                worker.rx.extend(rx);
+                worker.io.replace_queue(port, tx);
+            }
+        });
+        self.ask_each(jobs, TIMEOUT)?;
+        device.tx.clear();
+        Ok(())
     }
 
     /// Fails if a worker does not answer within `timeout`.

@@ -19,15 +19,26 @@ pub(crate) fn is_in_use(path: &Path) -> Result<bool> {
             "{name} exists and is not a socket"
         ),
     }
-    // A listener refuses a datagram socket for its type. So it is found without getting a
-    // connection, which a vhost or memif port would take for its peer.
-    let probe = net::socket(AddressFamily::UNIX, SocketType::DGRAM, None)?;
-    match net::connect(probe, &SocketAddrUnix::new(path)?) {
+    let is_in_use = probe(path).with_context(|| format!("cannot use {name}"))?;
+    if !is_in_use {
+        fs::remove_file(path).with_context(|| format!("cannot remove {name}"))?;
+    }
+    Ok(is_in_use)
+}
+
+/// Whether a process has a socket at `path`. Nothing is removed.
+pub(crate) fn has_listener(path: &Path) -> bool {
+    probe(path).unwrap_or(false)
+}
+
+/// A listener refuses a datagram socket for its type. So it is found without getting a
+/// connection, which a vhost or memif port would take for its peer.
+fn probe(path: &Path) -> rustix::io::Result<bool> {
+    let socket = net::socket(AddressFamily::UNIX, SocketType::DGRAM, None)?;
+    match net::connect(socket, &SocketAddrUnix::new(path)?) {
         Ok(()) | Err(Errno::PROTOTYPE) => Ok(true),
-        Err(Errno::CONNREFUSED) => {
-            fs::remove_file(path).map(|()| false).context(format!("cannot remove {name}"))
-        }
-        Err(error) => Err(error).context(format!("cannot use {name}")),
+        Err(Errno::CONNREFUSED) => Ok(false),
+        Err(error) => Err(error),
     }
 }
 

@@ -34,7 +34,7 @@ struct Held<B> {
 
 /// What the caller must do next.
 pub(super) enum Action<B> {
-    /// Send this request. There is none if the port has no address to ask from.
+    /// Send this request. There is none if the router has no address to ask from.
     Solicit(Option<Message>),
     /// Send a held frame, whose next hop has been found at `mac`.
     Release { frame: B, origin: Origin, port: u16, mac: Mac },
@@ -233,7 +233,7 @@ impl<B> Discovery<B> {
     ) {
         let interface = routing.interface(neighbor.port);
         let admission = match admission {
-            // The kernel's routes may lead to gateways outside the port's subnets.
+            // A gateway may lie outside the port's subnets.
             _ if routing.is_gateway(neighbor) => Admission::Gateway,
             admission if interface.is_on_link(neighbor.address) => admission,
             _ => Admission::Unsolicited,
@@ -272,7 +272,12 @@ impl Message {
     ) -> Option<Self> {
         let Neighbor { port, address } = neighbor;
         let interface = routing.interface(port);
-        match (interface.address_for(address)?, address) {
+        // A port without an address can have a gateway too.
+        let borrowed = || match address {
+            IpAddr::V4(_) => routing.interfaces.iter().find_map(|any| any.address_for(address)),
+            IpAddr::V6(_) => Some(interface.mac.link_local().into()),
+        };
+        match (interface.address_for(address).or_else(borrowed)?, address) {
             (IpAddr::V4(own), IpAddr::V4(target)) => {
                 let request =
                     arp::Message::new(arp::REQUEST, (interface.mac, own), (Mac::ZERO, target));
@@ -288,6 +293,28 @@ impl Message {
             }
             _ => None,
         }
+    }
+
+    /// The reply that the far end of a raw-IP link would give to the request in `frame`, if it had
+    /// every address. A host that only tests or announces its own address gets none.
+    pub fn proxy_reply(frame: &[u8], port: u16) -> Option<Self> {
+        let (to, mac) = (ethernet::Header::split(frame)?.0.source, Mac::RAW_IP_PEER);
+        let body = if ethernet::ethertype(frame) == ethernet::ARP {
+            let request = arp::Message::of_frame(frame)?;
+            let [sender, target] = [request.sender, request.target].map(Ipv4Addr::from);
+            let asks =
+                request.operation == arp::REQUEST && !sender.is_unspecified() && sender != target;
+            asks.then(|| Body::Arp(arp::Message::new(arp::REPLY, (mac, target), (to, sender))))
+        } else {
+            let ndp::Message { kind, source, target, .. } = ndp::Message::of_frame(frame)?;
+            let asks = kind == ndp::Kind::Solicitation && !source.is_unspecified();
+            let kind =
+                ndp::Kind::Advertisement { flags: ndp::ROUTER | ndp::SOLICITED | ndp::OVERRIDE };
+            let reply =
+                ndp::Message { kind, source: target, destination: source, target, mac: Some(mac) };
+            asks.then_some(Body::Ndp(reply))
+        };
+        Some(Self { port, to, body: body? })
     }
 
     pub fn frame_len(&self) -> usize {

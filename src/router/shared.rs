@@ -2,7 +2,7 @@
 
 use std::{
     net::{IpAddr, SocketAddr},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicU64},
 };
 
 use super::{
@@ -31,6 +31,8 @@ pub(super) struct Shared<B> {
     pub loop_backlogs: Arc<[LoopBacklogs]>,
     /// One for each worker.
     pub inboxes: Arc<[Inbox<B>]>,
+    /// For each port that is bridged to a raw-IP link, the bits of the MAC that last sent on it.
+    pub bridged_hosts: Arc<[AtomicU64]>,
 }
 
 impl<B> Clone for Shared<B> {
@@ -43,6 +45,7 @@ impl<B> Clone for Shared<B> {
             exits: self.exits.clone(),
             loop_backlogs: self.loop_backlogs.clone(),
             inboxes: self.inboxes.clone(),
+            bridged_hosts: self.bridged_hosts.clone(),
         }
     }
 }
@@ -155,6 +158,8 @@ pub(super) struct PortPlan {
     pub owner: Option<usize>,
     /// Whether its owner must see what arrives: to steer hosts, or for its ingress stage.
     pub is_inspected: bool,
+    /// The other port of its bridge, by which all leaves that arrives here.
+    pub bridged_to: Option<u16>,
     /// For a VLAN, the port that carries it.
     pub trunk: Option<Trunk>,
     /// For a trunk, the ports of its VLANs, sorted by their tags.
@@ -180,6 +185,7 @@ impl PortPlan {
             is_inspected: port.ingress.is_some()
                 || port.hidden_link.is_some()
                 || port.egress.as_ref().is_some_and(|egress| egress.pipeline.steering.is_some()),
+            bridged_to: port.bridge.map(|bridge| bridge.other),
             trunk: match (port.trunk, &port.device) {
                 (Some(port), &Device::Vlan(_, tags)) => Some(Trunk { port, tags }),
                 _ => None,

@@ -1,10 +1,14 @@
 //! Ethernet II.
 
-use std::{fmt, net::Ipv6Addr, str::FromStr};
+use std::{
+    fmt,
+    net::{Ipv4Addr, Ipv6Addr},
+    str::FromStr,
+};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, network_endian::U16};
 
-use super::{View, header};
+use super::{View, header, pppoe};
 
 pub(crate) const IPV4: u16 = 0x0800;
 pub(crate) const ARP: u16 = 0x0806;
@@ -13,6 +17,9 @@ pub(crate) const IPV6: u16 = 0x86dd;
 /// the tag.
 pub(crate) const VLAN: u16 = 0x8100;
 pub(crate) const SERVICE_VLAN: u16 = 0x88a8;
+/// The outer tag of switches that are older than 802.1ad.
+const OLD_SERVICE_VLAN: u16 = 0x9100;
+const PPPOE_SESSION: u16 = 0x8864;
 
 /// The length of a header without VLAN tags.
 pub(crate) const HEADER_LEN: usize = Header::LEN;
@@ -40,9 +47,9 @@ impl Header {
     /// Whether the destination is `mac`. The header's first eight bytes are loaded as one word and
     /// the last two shifted out, so this takes a single comparison.
     #[inline]
-    pub fn is_for(&self, Mac([a, b, c, d, e, f]): Mac) -> bool {
+    pub fn is_for(&self, mac: Mac) -> bool {
         let start = self.as_bytes().first_chunk().copied().unwrap_or_default();
-        (u64::from_le_bytes(start) ^ u64::from_le_bytes([a, b, c, d, e, f, 0, 0])) << 16 == 0
+        (u64::from_le_bytes(start) ^ mac.to_bits()) << 16 == 0
     }
 }
 
@@ -52,10 +59,10 @@ fn u16_before(frame: &[u8], end: usize) -> u16 {
     frame.get(..end).and_then(<[u8]>::last_chunk).map_or(0, |&bytes| u16::from_be_bytes(bytes))
 }
 
-/// The length of the header of `frame`, with up to two VLAN tags.
+/// The length of the Ethernet header of `frame`, with up to two VLAN tags.
 #[inline]
-pub(crate) fn header_len(frame: &[u8]) -> usize {
-    let is_tag = |end| matches!(u16_before(frame, end), VLAN | SERVICE_VLAN);
+pub(super) fn tagged_header_len(frame: &[u8]) -> usize {
+    let is_tag = |end| matches!(u16_before(frame, end), VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN);
     match () {
         () if !is_tag(HEADER_LEN) => HEADER_LEN,
         () if !is_tag(HEADER_LEN + TAG_LEN) => HEADER_LEN + TAG_LEN,
@@ -63,13 +70,47 @@ pub(crate) fn header_len(frame: &[u8]) -> usize {
     }
 }
 
+/// All that precedes a frame's payload: the Ethernet header, its tags, and PPPoE if that carries IP.
+#[derive(Clone, Copy)]
+pub(super) struct LinkLayer {
+    pub len: usize,
+    pub ethertype: u16,
+}
+
+impl LinkLayer {
+    #[inline(always)]
+    pub fn of_frame(frame: &[u8]) -> Self {
+        match u16_before(frame, HEADER_LEN) {
+            ethertype @ (IPV4 | IPV6) => Self { len: HEADER_LEN, ethertype },
+            _ => Self::walk(frame),
+        }
+    }
+
+    #[inline(never)]
+    fn walk(frame: &[u8]) -> Self {
+        let len = tagged_header_len(frame);
+        let ethertype = u16_before(frame, len);
+        let session = frame.get(len..).filter(|_| ethertype == PPPOE_SESSION);
+        match session.and_then(pppoe::Header::ip_ethertype) {
+            Some(ethertype) => Self { len: len + pppoe::Header::LEN, ethertype },
+            None => Self { len, ethertype },
+        }
+    }
+}
+
+/// The offset of [`payload`] in `frame`.
+#[inline]
+pub(crate) fn header_len(frame: &[u8]) -> usize {
+    LinkLayer::of_frame(frame).len
+}
+
 /// The type of [`payload`].
 #[inline]
 pub(crate) fn ethertype(frame: &[u8]) -> u16 {
-    u16_before(frame, header_len(frame))
+    LinkLayer::of_frame(frame).ethertype
 }
 
-/// What follows the header of `frame`; empty if the frame is too short to have one.
+/// What follows the [link layer](LinkLayer) of `frame`; empty if the frame is too short.
 #[inline]
 pub(crate) fn payload(frame: &[u8]) -> &[u8] {
     frame.get(header_len(frame)..).unwrap_or_default()
@@ -91,11 +132,35 @@ pub struct Mac(pub [u8; 6]);
 impl Mac {
     pub(crate) const ZERO: Self = Self([0; 6]);
     pub(crate) const BROADCAST: Self = Self([0xff; 6]);
+    /// A raw-IP link has no MACs. Inside the router, its frames have these for the port and for
+    /// the far end.
+    pub(crate) const RAW_IP_PORT: Self = Self([2, 0, 0, 0, 0xff, 1]);
+    pub(crate) const RAW_IP_PEER: Self = Self([2, 0, 0, 0, 0xff, 2]);
+
+    /// The address as a number, which an atomic can hold.
+    #[inline]
+    pub(crate) fn to_bits(self) -> u64 {
+        let [a, b, c, d, e, f] = self.0;
+        u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
+    }
+
+    /// The reverse of [`Self::to_bits`], with zero for no address.
+    #[inline]
+    pub(crate) fn from_bits(bits: u64) -> Option<Self> {
+        let [mac @ .., _, _] = bits.to_le_bytes();
+        (bits != 0).then_some(Self(mac))
+    }
 
     /// The address that an IPv6 multicast group maps to (RFC 2464, section 7).
     pub(crate) fn of_group(group: Ipv6Addr) -> Self {
         let [.., a, b, c, d] = group.octets();
         Self([0x33, 0x33, a, b, c, d])
+    }
+
+    /// The address that an IPv4 multicast group maps to (RFC 1112, section 6.4).
+    pub(crate) fn of_ipv4_group(group: Ipv4Addr) -> Self {
+        let [_, a, b, c] = group.octets();
+        Self([1, 0, 0x5e, a & 0x7f, b, c])
     }
 
     /// Whether this is a multicast or the broadcast address.

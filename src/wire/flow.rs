@@ -256,8 +256,8 @@ impl Hasher {
                 self.five_tuple(ip.source().into(), ip.destination().into(), protocol, ports);
             Some(Digest { hash, protocol, traffic_class: ip.traffic_class, field })
         } else {
-            let (ip, rest) =
-                ipv6::Header::split(packet).filter(|_| link.ethertype == ethernet::IPV6)?;
+            let (ip, rest) = ipv6::Header::split(packet)
+                .filter(|(ip, _)| link.ethertype == ethernet::IPV6 && ip.version() == 6)?;
             let FastTransport { protocol, field, ports } =
                 fast_transport(ip.next_header, rest, field_protocol)?;
             let hash =

@@ -191,10 +191,13 @@ pub(crate) struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    /// Reads the packet that an Ethernet frame carries.
+    /// Reads the packet that an Ethernet frame carries. Other protocols can start like IP, as STP
+    /// and MPLS do, so the EtherType must agree.
     #[inline(always)]
     pub fn of_frame(frame: &'a [u8]) -> Option<Self> {
-        Self::parse(ethernet::payload(frame))
+        let link = ethernet::LinkLayer::of_frame(frame);
+        let packet = frame.get(link.len..).filter(|&packet| ethertype(packet) == link.ethertype)?;
+        Self::parse(packet)
     }
 
     #[inline(always)]
@@ -208,7 +211,8 @@ impl<'a> Packet<'a> {
 
     #[inline(always)]
     fn parse_v4(packet: &'a [u8]) -> Option<Self> {
-        let (header, _) = ipv4::Header::split(packet)?;
+        let (header, _) = ipv4::Header::split(packet)
+            .filter(|(header, _)| header.header_len() >= ipv4::Header::LEN)?;
         let fragment = header.fragment.get();
         Some(Self {
             ip_fields: IpFields {

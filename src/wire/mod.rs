@@ -17,6 +17,7 @@ pub(crate) mod lgcc;
 pub(crate) mod ndp;
 pub(crate) mod offload;
 pub(crate) mod options;
+pub(crate) mod pppoe;
 pub(crate) mod tcp;
 #[cfg(test)]
 mod tests;

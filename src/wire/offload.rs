@@ -7,7 +7,7 @@ use super::{
     checksum::Sum,
     ethernet,
     ip::{self, Fragmentation, Packet},
-    ipv4, ipv6, tcp, udp,
+    ipv4, ipv6, pppoe, tcp, udp,
 };
 
 /// Completes the checksum of the segment that begins at `start` in `frame`. Its checksum field, at
@@ -30,9 +30,7 @@ pub(crate) fn finish_checksum_if_unfinished(frame: &mut [u8]) {
     let Some(packet) = Packet::of_frame(frame) else { return };
     let Some(offset) = checksum_offset(&packet) else { return };
     let Some(field) = packet.payload.get(offset..).and_then(<[u8]>::first_chunk) else { return };
-    if ethernet::ethertype(frame) != ip::ethertype(ethernet::payload(frame))
-        || *field != packet.ip_fields.pseudo_header(packet.payload.len()).fold()
-    {
+    if *field != packet.ip_fields.pseudo_header(packet.payload.len()).fold() {
         return;
     }
     let start = ethernet::header_len(frame) + packet.header_len;
@@ -104,6 +102,7 @@ impl<'a> Segments<'a> {
         headers.copy_from_slice(self.headers);
         data.get_mut(..self.data(index).len()).ok_or(EmitError)?.copy_from_slice(self.data(index));
 
+        pppoe::update_len(frame);
         let packet = ethernet::payload_mut(frame);
         let packet_len = packet.len() as u16;
         if self.ip_fields.source.is_ipv4() {
@@ -174,6 +173,19 @@ mod tests {
                 assert!(v6 || ipv4::Header::checked(&frame[14..]).is_some());
             }
         }
+    }
+
+    #[test]
+    fn a_segment_inside_pppoe_states_its_own_length() {
+        let in_pppoe = |frame: Vec<u8>| {
+            let [high, low] = (frame.len() as u16 - 12).to_be_bytes();
+            [&frame[..12], &[0x88, 0x64, 0x11, 0, 0, 7, high, low, 0, 0x57], &frame[14..]].concat()
+        };
+        let whole = in_pppoe(tcp_frame(true, 1, false, &[9; 2000]));
+        let segments = Segments::new(&whole, 1000, None).unwrap();
+        let mut frame = vec![0; segments.frame_len(1)];
+        segments.emit_frame(1, &mut frame).unwrap();
+        assert_eq!(frame, in_pppoe(tcp_frame(true, 1001, false, &[9; 1000])));
     }
 
     #[test]

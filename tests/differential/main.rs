@@ -5,6 +5,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod bridges;
 mod cases;
 mod outcome;
 mod packet;
@@ -13,7 +14,7 @@ mod routers;
 #[path = "../support/wire.rs"]
 mod wire;
 
-use std::{collections::BTreeMap, fs, time::Duration};
+use std::{collections::BTreeMap, fs, path::Path, time::Duration};
 
 use anyhow::Result;
 use pcap_file::{
@@ -26,10 +27,11 @@ use self::{
     routers::{Linux, Lotka, ROUTER_MAC},
 };
 
-/// For each row of the manual's table: the frame, and what Linux and Lotka send for it.
-fn documented() -> BTreeMap<&'static str, [&'static str; 2]> {
+/// For each row of the manual's table with this `heading`: the frame, and what Linux and Lotka
+/// send for it.
+fn documented(heading: &str) -> BTreeMap<&'static str, [&'static str; 2]> {
     let manual = include_str!("../../docs/conformance.md");
-    let table = manual.lines().skip_while(|line| !line.starts_with("| Frame | Linux | Lotka |"));
+    let table = manual.lines().skip_while(|line| !line.starts_with(heading));
     let row = |line: &'static str| {
         let cells: Vec<_> = line.split('|').map(str::trim).collect();
         (cells[1], [cells[2], cells[3]])
@@ -63,7 +65,7 @@ fn compare(cases: &[Case], mut expected: BTreeMap<&str, [&str; 2]>) -> Result<us
 #[test]
 fn generated_frames_differ_only_as_documented() -> Result<()> {
     supervised!(needs_root);
-    let alike = compare(&cases::all(), documented())?;
+    let alike = compare(&cases::all(), documented("| Frame | Linux | Lotka |"))?;
     assert!(alike > 500, "{alike}");
     Ok(())
 }
@@ -81,23 +83,31 @@ fn frames_of(file: &[u8]) -> Result<Vec<Vec<u8>>> {
     Ok(frames)
 }
 
-#[test]
-fn real_captures_do_not_differ() -> Result<()> {
-    let Some(folder) = support::shared_data("captures") else { return Ok(()) };
-    supervised!(needs_root);
+/// Every frame of the captures in `folder`.
+fn captured(folder: &Path) -> Result<Vec<Case>> {
     let mut cases = Vec::new();
     for entry in fs::read_dir(folder)? {
         let path = entry?.path();
         if path.extension().is_some_and(|extension| extension == "pcap") {
-            for (number, mut frame) in (1..).zip(frames_of(&fs::read(&path)?)?) {
-                // What is for a link-local address was never meant for a router.
-                let is_link_local = frame[12..14] == [0x86, 0xdd] && frame[38..40] == [0xfe, 0x80];
-                if frame[0] & 1 == 0 && !is_link_local {
-                    frame[..6].copy_from_slice(&ROUTER_MAC);
-                }
+            for (number, frame) in (1..).zip(frames_of(&fs::read(&path)?)?) {
                 let name = format!("frame {number} of {}", path.display());
                 cases.push(Case { name, frame, wait: Duration::ZERO });
             }
+        }
+    }
+    Ok(cases)
+}
+
+#[test]
+fn real_captures_do_not_differ() -> Result<()> {
+    let Some(folder) = support::shared_data("captures") else { return Ok(()) };
+    supervised!(needs_root);
+    let mut cases = captured(&folder)?;
+    for Case { frame, .. } in &mut cases {
+        // What is for a link-local address was never meant for a router.
+        let is_link_local = frame[12..14] == [0x86, 0xdd] && frame[38..40] == [0xfe, 0x80];
+        if frame[0] & 1 == 0 && !is_link_local {
+            frame[..6].copy_from_slice(&ROUTER_MAC);
         }
     }
     let alike = compare(&cases, BTreeMap::new())?;

@@ -88,6 +88,10 @@ impl Lotka {
             let key = if is_gateway { "via" } else { "type" };
             writeln!(text, "[[route]]\nprefix = '{prefix}'\n{key} = '{way}'")?;
         }
+        Self::with_config(&text)
+    }
+
+    pub fn with_config(text: &str) -> Result<Self> {
         let file = tempfile::NamedTempFile::new()?;
         std::fs::write(&file, text)?;
         Ok(Self { router: Router::new(&Config::load(&file)?, 1), now: Instant::START })
@@ -95,6 +99,11 @@ impl Lotka {
 
     /// What is sent within `wait` of `frame`.
     pub fn exchange(&mut self, frame: &[u8], wait: Duration) -> Outcome {
+        Outcome::new(self.sent_after(frame, wait))
+    }
+
+    /// The same frames as they are, each after its port.
+    pub fn sent_after(&mut self, frame: &[u8], wait: Duration) -> Vec<(usize, Vec<u8>)> {
         // Slowly enough that no error is held back.
         let (mut sent, end) =
             (Sent::default(), self.now + (wait + Duration::from_millis(2)).into());
@@ -102,7 +111,7 @@ impl Lotka {
         while self.now < end {
             self.now = self.router.poll(&mut sent, self.now).clamp(self.now, end);
         }
-        Outcome::new(sent.0)
+        sent.0
     }
 }
 

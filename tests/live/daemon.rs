@@ -58,6 +58,8 @@ fn a_device_that_cannot_be_opened_is_named_with_a_remedy() -> Result<()> {
         ("af_packet:lan", "mtu = 9000", "has an MTU of 1500"),
         ("pci:ffff:ff:1f.7", "", "no such PCI device"),
         ("virtio:absent.sock", "", "start the vhost end first"),
+        ("af_packet:lo", "", "neither an Ethernet nor a raw-IP interface"),
+        ("vdev:net_null0,size=70000", "", "`size` must be"),
         ("vdev:net_absent0", "", "no such driver"),
         ("af_packet:lan", "[runtime]\nworkers = [1000]", "core 1000"),
     ] {
@@ -65,6 +67,20 @@ fn a_device_that_cannot_be_opened_is_named_with_a_remedy() -> Result<()> {
         assert!(error.contains(cause), "{error}");
     }
     Ok(())
+}
+
+#[test]
+fn the_null_drivers_long_frames_fit_their_buffers() -> Result<()> {
+    supervised!();
+    // With `copy`, the driver writes each frame in full, which would overrun the next buffers.
+    let config = port("in", "vdev:net_null0,size=9000,copy=1", 0, 1, "");
+    let mut router = Router::start(binary(), None, &config)?;
+    let port = lotka_lab::wait_for("frames", || {
+        let port = router.stats()?["ports"]["in"].take();
+        Ok((port["rx_packets"].as_u64() > Some(50_000)).then_some(port))
+    })?;
+    assert_eq!(port["rx_bytes"].as_u64(), port["rx_packets"].as_u64().map(|count| 9000 * count));
+    router.stop()
 }
 
 #[test]

@@ -1,4 +1,7 @@
+use std::{net::UdpSocket, thread, time::Duration};
+
 use anyhow::Result;
+use lotka_lab::{Pings, percentile, wait_for};
 
 use crate::{
     network::{Network, RIGHT, port, routes_via},
@@ -93,5 +96,48 @@ fn frames_that_the_kernel_refuses_are_counted_and_hold_nothing_up() -> Result<()
     network.left.shell("ping -c 1 -w 5 198.18.2.2")?;
     let port = &network.routers[0].stats()?["ports"]["wan"];
     assert!(port["tx_errors"] == 5 && port["drops"]["tx_stalled"].is_null(), "{port}");
+    network.stop()
+}
+
+#[test]
+fn af_xdp_loses_nothing_while_its_buffers_pass_through_the_whole_pool() -> Result<()> {
+    supervised!(needs_root, alone);
+    let network = Network::with_router("af_xdp", "rate = '0.2gbit'\n[runtime]\nhugepages = false")?;
+    let router = &network.routers[0];
+    network.left.shell("ping -c 1 -w 5 198.18.2.2")?;
+    let socket = network.left.within(|| Ok(UdpSocket::bind("0.0.0.0:0")?))?;
+    let arrived = || -> Result<u64> {
+        let line = network.right.shell("nstat -asz UdpNoPorts")?;
+        Ok(line.split_whitespace().nth(2).unwrap_or_default().parse()?)
+    };
+    // A queue that fills and drains takes its buffers from the pool's ring, and not the same few.
+    let (total, mut sent) = (router.stats()?["buffers"]["total"].as_u64().unwrap(), 0);
+    while sent < 2 * total {
+        router.control(&["set", "wan", "rate", "0bit"])?;
+        for _ in 0..18 {
+            (0..50).try_for_each(|_| socket.send_to(&[0; 200], "198.18.2.2:9").map(drop))?;
+            thread::sleep(Duration::from_micros(200));
+        }
+        router.control(&["set", "wan", "rate", "0.2gbit"])?;
+        sent += 900;
+        wait_for("every datagram", || Ok((arrived()? == sent).then_some(())))?;
+    }
+    network.stop()
+}
+
+#[test]
+fn an_interface_that_is_slower_than_its_port_leaves_the_queue_to_the_pipeline() -> Result<()> {
+    supervised!(needs_root, alone);
+    let network = Network::with_router("af_packet", "pipeline = 'fq-codel'")?;
+    network.middle.shell("tc qdisc add dev wan root tbf rate 10mbit burst 10k limit 10m")?;
+    bounds::check(|figures| {
+        let mut transfer =
+            network.transfer(RIGHT[0], "--time 3 --parallel 4 --congestion cubic")?;
+        let ping = percentile(&Pings::start(&network.left, RIGHT[0], 50)?.round_trips()?, 0.5);
+        figures.at_least("the goodput in Mbit/s", transfer.goodput()?, Limit::always(8.5));
+        // The socket's whole buffer would take over 100 ms to drain.
+        figures.at_most("the ping in ms", ping, Limit { quiet: 15.0, busy: 25.0 });
+        Ok(())
+    })?;
     network.stop()
 }

@@ -117,22 +117,37 @@ fn oversized_udp_arrives_as_sound_datagrams_and_the_shaper_charges_each() -> Res
 }
 
 #[test]
-fn jumbo_frames_pass_whole() -> Result<()> {
+fn jumbo_frames_pass_whole_and_reach_a_twin() -> Result<()> {
+    pass_jumbo_frames("af_packet", 9000)
+}
+
+#[test]
+fn af_xdp_carries_the_longest_frames_that_a_config_allows_it() -> Result<()> {
+    pass_jumbo_frames("af_xdp", 3494)
+}
+
+fn pass_jumbo_frames(kind: &str, mtu: u64) -> Result<()> {
     supervised!(needs_root, alone);
     let mut network = Network::new()?;
-    network.middle.shell("ip link set lan mtu 9000; ip link set wan mtu 9000")?;
+    network.middle.shell(&format!("ip link set lan mtu {mtu}; ip link set wan mtu {mtu}"))?;
     for host in [&network.left, &network.right] {
-        host.shell("ip link set eth0 mtu 9000")?;
+        host.shell(&format!("ip link set eth0 mtu {mtu}"))?;
     }
-    let port = |name, link| port(name, &format!("af_packet:{name}"), link, 1, "mtu = 9000");
+    let port = |name, link| {
+        port(name, &format!("{kind}:{name}"), link, 1, &format!("mtu = {mtu}\ntwin = '{name}0'"))
+    };
     network.start(&(port("lan", 0) + &port("wan", 2)))?;
-    for (address, data) in RIGHT.into_iter().zip([8972, 8952]) {
-        network.left.shell(&format!("ping -c 1 -w 20 -M do -s {data} {address}"))?;
+    for ((address, twin), data) in
+        RIGHT.into_iter().zip(["198.18.0.1", "2001:db8::1"]).zip([mtu - 28, mtu - 48])
+    {
+        for to in [address, twin] {
+            network.left.shell(&format!("ping -c 1 -w 20 -M do -s {data} {to}"))?;
+        }
         network.copy(address, 2_000_000)?.start()?.finish()?;
     }
     let wan = &network.routers[0].stats()?["ports"]["wan"];
     assert!(
-        wan["tx_bytes"].as_u64() > wan["tx_packets"].as_u64().map(|count| 4000 * count),
+        wan["tx_bytes"].as_u64() > wan["tx_packets"].as_u64().map(|count| 4 * mtu / 9 * count),
         "{wan}"
     );
     network.stop()

@@ -9,13 +9,17 @@ mod support;
 
 mod bgp;
 mod bird;
+mod bridge;
 mod copy;
 mod daemon;
 mod devices;
 mod frames;
 mod hidden_link;
+mod hotplug;
 mod loops;
 mod network;
+mod raw_ip;
+mod recipes;
 mod reload;
 mod restart;
 mod routing;

@@ -8,6 +8,7 @@ mod support;
 
 mod busy_router;
 mod doctor;
+mod init;
 mod metrics;
 mod package;
 mod service;

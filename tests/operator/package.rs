@@ -18,6 +18,7 @@ fn the_package_is_complete_and_starts_nothing() -> Result<()> {
 
     assert!(shell("usr/bin/lotka check etc/lotka/lotka.toml")?.contains("ports: 1"));
     assert_eq!(read("DEBIAN/conffiles")?, "/etc/lotka/lotka.toml\n");
+    shell("cd usr/libexec/lotka; test -x bypass.sh -a -x hub.sh -a -x site.sh")?;
     shell("md5sum --check --quiet DEBIAN/md5sums")?;
     assert!(shell("zcat usr/share/man/man1/lotka-stats.1.gz")?.contains(r"\-\-socket"));
     assert!(shell("zcat usr/share/man/man1/lotka-pktgen-send.1.gz")?.contains(r"\-\-rate"));

@@ -20,6 +20,27 @@ impl Wire {
         Self::relay(namespace, &["FD:0", &format!("TUN,tun-type=tap,iff-no-pi,tun-name={name}")])
     }
 
+    /// The far end of a new tun. Each datagram is then an IP packet.
+    pub fn tun(namespace: &Namespace, name: &str) -> Result<Self> {
+        Self::relay(namespace, &["FD:0", &format!("TUN,iff-no-pi,iff-up,tun-name={name}")])
+    }
+
+    /// Sends on `other` whatever arrives here, as `edit` makes it, for as long as both exist.
+    pub fn pass_to(
+        &self,
+        other: &Self,
+        edit: impl Fn(&[u8]) -> Vec<u8> + Send + 'static,
+    ) -> Result<()> {
+        let (from, to) = (self.socket.try_clone()?, other.socket.try_clone()?);
+        std::thread::spawn(move || {
+            let mut buffer = [0; 10_000];
+            while let Ok(len) = from.recv(&mut buffer)
+                && to.send(&edit(&buffer[..len])).is_ok()
+            {}
+        });
+        Ok(())
+    }
+
     /// Only sends, by a packet socket on `interface` with these further `socat` options.
     pub fn sender(namespace: &Namespace, interface: &str, options: &str) -> Result<Self> {
         Self::relay(namespace, &["-u", "FD:0", &format!("INTERFACE:{interface}{options}")])

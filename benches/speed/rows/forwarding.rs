@@ -1,4 +1,4 @@
-//! Plain forwarding, beside l3fwd and bare I/O.
+//! Plain routing and bridging, beside l3fwd and bare I/O.
 
 use anyhow::{Result, ensure};
 
@@ -6,7 +6,11 @@ use super::{Row, Subject};
 use crate::{
     bench::{Bench, Sample},
     capture::Capture,
-    frames::Version::{self, V4, V6},
+    frames::{
+        PORT_MACS,
+        Version::{self, V4, V6},
+        neighbor_mac,
+    },
     l3fwd::{L3fwd, Pool},
     output, peer,
     router::{Setup, forwarded},
@@ -31,7 +35,23 @@ pub const ROWS: &[Row] = &[
         IPV4,
         Subject::peer("l3fwd packed", |bench| l3fwd(bench, V4, Pool::Packed)),
     ),
+    Row::pair("bridge", Subject::lotka("bridge", bridge), IPV4).at_least(1.0),
 ];
+
+fn bridge(bench: &Bench) -> Result<Sample> {
+    let ports = Capture::plain(bench, V4)?.replayed(1);
+    let setup = Setup { is_bridge: true, ..Setup::new(bench, &ports) };
+    bench.check_once(|| {
+        let frames =
+            output::record(bench, &setup, |_| Ok(()))?.frames_from(neighbor_mac(0, 0), 0)?;
+        ensure!(
+            frames.iter().all(|frame| frame.to == PORT_MACS[0] && !frame.is_marked),
+            "a frame has changed"
+        );
+        Ok(())
+    })?;
+    Ok(forwarded(&setup.start(bench)?.window()?)?.into())
+}
 
 fn lotka(bench: &Bench, version: Version) -> Result<Sample> {
     let setup = Setup::new(bench, &Capture::plain(bench, version)?.replayed(1));

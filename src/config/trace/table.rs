@@ -2,7 +2,10 @@
 
 use csv::StringRecord;
 
-use super::cells;
+use super::{
+    cells,
+    unit::{self, Unit},
+};
 use crate::{
     base::units::{Duration, Rate},
     config::source::{ConfigError, Source},
@@ -23,18 +26,19 @@ const TIME_UNITS: [(&[&str], f64); 3] = [
     (&["ms", "millisecond", "milliseconds"], 1e-3),
     (&["min", "minute", "minutes"], 60.0),
 ];
-const RATE_UNITS: [(&[&str], f64); 4] = [
+const RATE_UNITS: [(&[&str], f64); 5] = [
     (&["byte", "bytes"], 8.0),
     (&["kbit", "kbits", "kbps", "kilobits"], 1e3),
     (&["mbit", "mbits", "mbps", "megabits"], 1e6),
     (&["gbit", "gbits", "gbps", "gigabits"], 1e9),
+    (&["bit", "bits", "bps"], 1.0),
 ];
 
 #[derive(Clone, Copy)]
 struct Column {
     index: usize,
-    /// What turns the column's values into seconds, or into bits per second.
-    factor: f64,
+    /// What turns the column's values into seconds, or into bits per second, if its heading says.
+    factor: Option<f64>,
 }
 
 /// One row's values.
@@ -53,8 +57,8 @@ struct Columns {
 
 impl Columns {
     const PLAIN: Self = Self {
-        time: Column { index: 0, factor: 1.0 },
-        rate: Column { index: 1, factor: 1.0 },
+        time: Column { index: 0, factor: None },
+        rate: Column { index: 1, factor: None },
         width: Some(2),
     };
 
@@ -72,7 +76,7 @@ impl Columns {
         if let (Some(time), Some(rate)) = (named("timestamp"), named("dlbitrate")) {
             // The 5G dataset gives its rates in kbit/s.
             let (time, rate) =
-                (Column { index: time, factor: 1.0 }, Column { index: rate, factor: 1e3 });
+                (Column { index: time, factor: None }, Column { index: rate, factor: Some(1e3) });
             return Ok(Some(Self { time, rate, width: None }));
         }
         let rate =
@@ -95,7 +99,7 @@ impl Columns {
         let unit = |column, units: &[(&[&str], f64)]| {
             let unit =
                 units.iter().find(|(names, _)| words(column).any(|word| names.contains(&word)));
-            Column { index: column, factor: unit.map_or(1.0, |&(_, factor)| factor) }
+            Column { index: column, factor: unit.map(|&(_, factor)| factor) }
         };
         Ok(Some(Self {
             time: unit(time, &TIME_UNITS),
@@ -105,7 +109,12 @@ impl Columns {
     }
 
     /// The values in `row`, or `None` for a row of the 5G dataset that has no rate.
-    fn read(&self, row: &StringRecord, decimal_mark: char) -> Result<Option<Sample>, String> {
+    fn read(
+        &self,
+        row: &StringRecord,
+        decimal_mark: char,
+        unit: Option<Unit>,
+    ) -> Result<Option<Sample>, String> {
         let is_too_wide =
             self.width.is_some_and(|width| row.iter().skip(width).any(|cell| !cell.is_empty()));
         let (Some(time), Some(rate), false) =
@@ -125,9 +134,9 @@ impl Columns {
             (None, None) => {
                 return Err(format!("`{time}` is not a time such as 2020.02.14_13.21.26"));
             }
-            (_, None) => number(time)? * self.time.factor,
+            (_, None) => number(time)? * self.time.factor.unwrap_or(1.0),
         };
-        let bps = number(rate)? * self.rate.factor;
+        let bps = number(rate)? * unit.map(|unit| unit.bps).or(self.rate.factor).unwrap_or(1.0);
         if seconds < 0.0 || !(0.0..1e12).contains(&bps) {
             return Err("times are from 0 up, and rates from 0 to below 1000 Gbit/s".into());
         }
@@ -137,7 +146,11 @@ impl Columns {
 
 /// The trace starts at the first row. Each rate holds until the next row, and the last for as
 /// long as the one before it.
-pub(super) fn parse(source: &Source, delimiter: u8) -> Result<Option<Trace>, ConfigError> {
+pub(super) fn parse(
+    source: &Source,
+    delimiter: u8,
+    unit: Option<Unit>,
+) -> Result<Option<Trace>, ConfigError> {
     let mut reader = csv::ReaderBuilder::new()
         .delimiter(delimiter)
         .has_headers(false)
@@ -167,7 +180,8 @@ pub(super) fn parse(source: &Source, delimiter: u8) -> Result<Option<Trace>, Con
             columns = Columns::under(&headings).map_err(refuse)?.unwrap_or(columns);
             continue;
         }
-        let Some(Sample { seconds, bps }) = columns.read(&row, decimal_mark).map_err(refuse)?
+        let Some(Sample { seconds, bps }) =
+            columns.read(&row, decimal_mark, unit).map_err(refuse)?
         else {
             continue;
         };
@@ -181,6 +195,10 @@ pub(super) fn parse(source: &Source, delimiter: u8) -> Result<Option<Trace>, Con
             return Err(refuse("a trace lasts at most 7 days".into()));
         }
         samples.push(Sample { seconds, bps });
+    }
+
+    if unit.is_none() && columns.rate.factor.is_none() {
+        unit::check_unnamed(source, samples.iter().map(|sample| sample.bps).fold(0.0, f64::max))?;
     }
 
     let mut instants = samples.chunk_by(|a, b| a.seconds == b.seconds).peekable();

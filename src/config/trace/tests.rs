@@ -42,6 +42,9 @@ fn a_bad_trace_is_refused_with_its_line() {
         ("0,1\n1,-2\n", "trace:2: times are from 0 up"),
         ("0,1\n1,NaN\n", "trace:2: expected seconds"),
         ("0,1\n#N/A,2\n2,3\n", "trace:2: expected seconds"),
+        ("0\t1.25\n0.75\t2.25\n", "its highest rate would be 2.25 bit/s; name the unit"),
+        ("time rate\n0 1.25\n0.75  950\n", "would be 950 bit/s"),
+        ("0 1e6\n1 2e6 7\n", "trace:2: expected seconds"),
         ("0,0\n", "no capacity"),
         ("", "no capacity"),
     ] {
@@ -57,6 +60,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
         "sep=,\n\"Time (ms)\",\"Rate (Mbit/s)\",\n0,2.5,\n,,\n500,1.25,\n1000,0,",
         "note;time;rate\nany;s;Mbit/s\nfirst;0;2.500\n;0.5;1.25\n;1;0\n",
         "kbps\tseconds\n2 500\t10\n1\u{a0}250,0\t10,5\n0\t11\n",
+        "A walk in the park\nTime (s)   Rate [Mbit/s]\n  0.0    2.5\n# a note\n  0.5   1.25\n1 0\n",
         "0,\"2,500,000\"\n# a note\n 0.5 , 1.25E+06\n1,0\n",
     ] {
         assert_eq!(
@@ -65,6 +69,19 @@ fn a_table_reads_the_same_however_it_was_saved() {
             "{text}"
         );
     }
+}
+
+#[test]
+fn a_unit_may_be_stated_outside_the_file() {
+    let first_bps = |text, unit: &str| {
+        let trace = parse_in(&Source::new("trace", text), Some(unit.parse().unwrap()));
+        trace.map(|trace| trace.step_at(Instant::START).0.as_bps()).map_err(|why| why.to_string())
+    };
+    assert_eq!(first_bps("0 1.25\n1 2\n", "mbit"), Ok(1_250_000));
+    assert_eq!(first_bps("0,800\n1,2\n", "kbit/s"), Ok(800_000));
+    assert_eq!(first_bps("0,800\n1,2\n", "bit"), Ok(800));
+    assert!(first_bps("1\n2\n", "mbit").unwrap_err().contains("no column of rates"));
+    assert_eq!(mbit_at("second,bits_per_second\n0,800\n", &[0]), [0.0008]);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! `lotka run`: open the devices, start the workers, and watch over them until a signal.
 
+mod links;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +17,7 @@ use signal_hook::{
     iterator::Signals,
 };
 
+use self::links::Links;
 use super::{
     control_socket::Server,
     metrics::MetricsServer,
@@ -67,7 +69,7 @@ impl Process {
     fn run(self) -> Result<()> {
         let Self { cores, mut signals, server, metrics, threads, daemon } = self;
         let outcome = daemon.workers.check_alive(START_TIMEOUT).and_then(|()| {
-            let mut twins = Twins::start(&daemon)?;
+            let mut links = Links::start(&daemon)?;
             daemon.announce()?;
             let served = Arc::clone(&daemon);
             server.serve(move |request| served.answer(request))?;
@@ -78,7 +80,7 @@ impl Process {
             }
             logs::announce(log::Level::Info, format_args!("lotka is ready, on cores {cores:?}"));
             notify(State::Ready);
-            supervise(&daemon, &threads, &mut twins, &mut signals)
+            supervise(&daemon, &threads, &mut links, &mut signals)
         });
         notify(State::Stopping);
         let is_stuck = outcome.is_err() && !threads.has_one_ended() || {
@@ -103,7 +105,7 @@ impl Process {
 fn supervise(
     daemon: &Arc<Daemon>,
     threads: &JoinHandles,
-    twins: &mut Twins,
+    links: &mut Links,
     signals: &mut Signals,
 ) -> Result<()> {
     let (mut last_heartbeat, mut misses, mut is_stopping) = (Instant::now(), 0, false);
@@ -132,8 +134,7 @@ fn supervise(
             let daemon = Arc::clone(daemon);
             (reload, is_reload_due) = (Some(thread::spawn(move || _ = daemon.reload())), false);
         }
-        twins.poll(daemon)?;
-        daemon.follow_links().unwrap_or_else(|error| log::warn!("{error:#}"));
+        links.poll(daemon)?;
         log::logger().flush();
         thread::sleep(TICK);
     }

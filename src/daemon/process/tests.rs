@@ -15,6 +15,8 @@ use crate::{
 /// Set for the process that is to be the router, to [`STUCK`] if its first worker is to hang.
 const IS_ROUTER: &str = "LOTKA_TEST_IS_ROUTER";
 const STUCK: &str = "stuck";
+/// In place of a panic, the first port's driver is to ask for a reset.
+const RESET: &str = "reset";
 /// Far more than a loaded machine needs. The router waits 5 s for a worker that hangs.
 const DEADLINE: Duration = Duration::from_secs(30);
 const CAUSE: &str = "the test broke this worker";
@@ -38,6 +40,9 @@ fn run_router() -> Result<()> {
     let daemon = Arc::clone(&process.daemon);
     thread::spawn(move || {
         control_socket::ask::<Stats>("control.sock".as_ref(), &Request::Stats).unwrap();
+        if env::var(IS_ROUTER).is_ok_and(|state| state == RESET) {
+            return crate::platform::dpdk::report_reset_of_first_port();
+        }
         let job = |worker| {
             move |_: &mut Worker, _| {
                 assert!(worker == 0, "{CAUSE}");
@@ -56,11 +61,18 @@ fn a_panic_in_one_worker_is_logged_and_ends_the_process_with_1() {
     if env::var_os(IS_ROUTER).is_some() {
         std::process::exit(logs::run_logged(run_router).into());
     }
-    ["sound", STUCK].into_iter().for_each(panic_beside);
+    for state in ["sound", STUCK] {
+        assert_ends_with_1(state, &format!("a worker panicked: {CAUSE}"));
+    }
 }
 
-/// Runs the router in a process of its own, with its first worker in this `state`.
-fn panic_beside(state: &str) {
+#[test]
+fn a_nic_that_asks_for_a_reset_ends_the_process_with_1() {
+    assert_ends_with_1(RESET, "the NIC of port `lan` must be reset");
+}
+
+/// Runs the router in a process of its own in this `state`. It must log the `expected` error.
+fn assert_ends_with_1(state: &str, expected: &str) {
     let folder = tempfile::tempdir().unwrap();
     let file = |name| folder.path().join(name);
     fs::write(file("router.toml"), CONFIG).unwrap();
@@ -88,7 +100,6 @@ fn panic_beside(state: &str) {
     let records = log.lines().filter_map(|line| serde_json::from_str(line).ok());
     let errors: Vec<serde_json::Value> =
         records.filter(|record: &serde_json::Value| record["level"] == "error").collect();
-    let expected = format!("a worker panicked: {CAUSE}");
     assert!(matches!(&errors[..], [error] if error["message"] == expected), "{log}");
     assert!(!file("control.sock").exists(), "the control socket was left behind");
 }

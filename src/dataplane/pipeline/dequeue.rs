@@ -52,11 +52,23 @@ struct Outcomes {
 impl<B: Buffer> Pipeline<B> {
     /// Adds the next frames to `burst` while it has room and `budget` lasts, and marks those that
     /// their markers choose. Returns the bytes that it added.
-    #[inline(never)]
+    #[inline]
     pub fn dequeue(&mut self, burst: &mut Burst<B>, budget: &mut Budget, now: Instant) -> u64 {
+        self.dequeue_up_to(BURST, burst, budget, now)
+    }
+
+    /// The same, until `burst` has `len` frames.
+    #[inline(never)]
+    pub fn dequeue_up_to(
+        &mut self,
+        len: usize,
+        burst: &mut Burst<B>,
+        budget: &mut Budget,
+        now: Instant,
+    ) -> u64 {
         let (sent_before, mut picks) = (self.sent_bytes, ArrayVec::new());
-        while budget.is_open() && !burst.is_full() && !self.is_empty() {
-            self.pick(&mut picks, burst.remaining_capacity(), budget, now);
+        while budget.is_open() && burst.len() < len && !self.is_empty() {
+            self.pick(&mut picks, len - burst.len(), budget, now);
             let mut outcomes = Outcomes::default();
             if let Some(steering) = &mut self.steering {
                 let packets = picks.iter().map(|pick| pick.packet.as_sent());

@@ -6,6 +6,7 @@
 //!
 //! The [`Shaper`] of a port, or the [`Pacer`] of a loop, decides when the packet leaves.
 
+mod device_limit;
 mod drr;
 mod emulator;
 mod flows;
@@ -16,6 +17,7 @@ mod store;
 mod trace;
 mod virtual_queue;
 
+pub(crate) use device_limit::{DeviceLimit, LineBacklog};
 pub(crate) use emulator::{Emulation, Emulator};
 pub(crate) use flows::{FLOW_TIMEOUT, FlowQueues, NewFlowLimit, QueueItem};
 pub(crate) use pacer::{Budget, Pacer};

@@ -13,6 +13,8 @@ pub(crate) struct Interface {
     pub mtu: u16,
     /// Whether its link is up.
     pub is_up: bool,
+    /// Whether its link carries IP without Ethernet. It then has no neighbours to discover.
+    pub is_raw_ip: bool,
     /// The configured addresses, each with its subnet. The link-local one follows from the MAC.
     pub addresses: Vec<IpNet>,
 }

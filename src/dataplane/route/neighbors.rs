@@ -92,14 +92,11 @@ impl Neighbors {
 
     #[inline]
     pub(super) fn mac(&self, slot: usize) -> Option<Mac> {
-        let bits = self.slots[slot].mac.load(Ordering::Acquire);
-        let [mac @ .., _, _] = bits.to_le_bytes();
-        (bits != 0).then_some(Mac(mac))
+        Mac::from_bits(self.slots[slot].mac.load(Ordering::Acquire))
     }
 
     pub(super) fn set_mac(&self, slot: usize, mac: Option<Mac>) {
-        let [a, b, c, d, e, f] = mac.unwrap_or(Mac::ZERO).0;
-        let bits = u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
+        let bits = mac.map_or(0, Mac::to_bits);
         if self.slots[slot].mac.swap(bits, Ordering::Release) != bits {
             self.version.fetch_add(1, Ordering::Release);
         }

@@ -214,7 +214,16 @@ impl RoutingTable {
         destination: impl FnOnce() -> Option<IpAddr>,
     ) -> Option<(u16, Mac)> {
         let neighbor = hop.neighbor(destination)?;
-        Some((neighbor.port, self.neighbors.use_neighbor(neighbor)?))
+        Some((neighbor.port, self.mac_of(neighbor)?))
+    }
+
+    /// The MAC to which a packet for `neighbor` is sent, if that is known.
+    #[inline]
+    pub fn mac_of(&self, neighbor: Neighbor) -> Option<Mac> {
+        if self.interface(neighbor.port).is_raw_ip {
+            return Some(Mac::RAW_IP_PEER);
+        }
+        self.neighbors.use_neighbor(neighbor)
     }
 
     #[inline]

@@ -8,17 +8,23 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use super::{last_error, sys};
+use super::{check, last_error, sys};
 use crate::platform::hugepages::Hugepages;
+
+/// The release that this was built for, as in 2211 for DPDK 22.11.
+pub(crate) const RELEASE: u32 = sys::LOTKA_DPDK_RELEASE;
+
+static HAS_TIMERS: AtomicBool = AtomicBool::new(false);
 
 /// Proof that DPDK has started. It stays up until the process ends.
 #[derive(Clone, Copy)]
 pub(super) struct Eal(());
 
 impl Eal {
-    /// Starts DPDK with `memory` bytes, and probes the `pci` devices and no others.
+    /// Starts DPDK with `memory` bytes, and probes no devices but the `pci` ones, each of which is
+    /// an address with any arguments for its driver.
     /// `hugepages` of `None` uses them if enough are free.
-    pub fn start(memory: usize, hugepages: Option<bool>, pci: &[&str]) -> Result<Self> {
+    pub fn start(memory: usize, hugepages: Option<bool>, pci: &[String]) -> Result<Self> {
         static STARTED: AtomicBool = AtomicBool::new(false);
         ensure!(!STARTED.swap(true, Ordering::Relaxed), "DPDK can start only once in a process");
 
@@ -50,7 +56,7 @@ impl Eal {
         if pci.is_empty() {
             arguments.extend(["--no-pci", "--iova-mode=va"]);
         }
-        arguments.extend(pci.iter().flat_map(|&address| ["--allow", address]));
+        arguments.extend(pci.iter().flat_map(|device| ["--allow", device]));
 
         // DPDK may keep and reorder these pointers, so they are never freed.
         let leak = |argument| CString::new(argument).map(CString::into_raw);
@@ -62,6 +68,11 @@ impl Eal {
             return Err(last_error()).context("DPDK did not start; LOTKA_LOG=debug shows more");
         }
         sched_setaffinity(None, &allowed)?;
+        if !pci.is_empty() {
+            // SAFETY: DPDK has started, and no driver has set a timer yet.
+            check(unsafe { sys::lotka_start_timers() }).context("DPDK's timers did not start")?;
+            HAS_TIMERS.store(true, Ordering::Relaxed);
+        }
         Ok(Self(()))
     }
 }
@@ -72,5 +83,14 @@ pub(crate) fn register_thread() -> Result<()> {
     match unsafe { sys::rte_thread_register() } {
         0 => Ok(()),
         _ => Err(last_error()).context("DPDK cannot take another thread"),
+    }
+}
+
+/// Lets NICs' drivers do their periodic checks. ENA's notices a dead device only then. Call it
+/// often, on the thread that opened the devices.
+pub(crate) fn run_timers() {
+    if HAS_TIMERS.load(Ordering::Relaxed) {
+        // SAFETY: the timers have been started.
+        unsafe { sys::lotka_run_timers() }
     }
 }

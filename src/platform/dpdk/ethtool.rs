@@ -8,7 +8,10 @@ use std::{
 use anyhow::{Context, Result};
 use zerocopy::IntoBytes;
 
-use super::packet_socket::{Interface, os_result, request_for};
+use super::{
+    interface::Interface,
+    syscall::{os_result, request_for},
+};
 
 // From linux/ethtool.h.
 const GET_STRINGS: u32 = 0x1b;

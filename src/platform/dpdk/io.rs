@@ -17,12 +17,12 @@ pub(crate) type WorkerThreads = Arc<OnceLock<Vec<Thread>>>;
 /// One thread's access to the buffer pool and to the ports' transmit queues.
 pub(crate) struct DeviceIo {
     pool: Pool,
-    /// `None` for the ports that only another worker sends on.
+    /// `None` for the ports that only another worker sends on, or whose device is absent.
     tx: Vec<Option<TxQueue>>,
     workers: WorkerThreads,
     /// The captures that are running.
     captures: Vec<CapturePoint>,
-    /// The frames that have been offered to the kernel since they were last asked for.
+    /// The frames that the kernel has taken since they were last asked for.
     to_kernel: usize,
 }
 
@@ -31,10 +31,15 @@ impl DeviceIo {
         Self { pool, tx, workers, captures: Vec::new(), to_kernel: 0 }
     }
 
-    /// The number of frames that `af_packet` ports have been given since the last call.
+    /// The number of frames that Linux has taken since the last call.
     #[inline]
     pub fn take_kernel_frames(&mut self) -> usize {
         std::mem::take(&mut self.to_kernel)
+    }
+
+    /// Gives `port` another transmit queue or none, and returns the one that it had.
+    pub fn replace_queue(&mut self, port: usize, queue: Option<TxQueue>) -> Option<TxQueue> {
+        std::mem::replace(&mut self.tx[port], queue)
     }
 
     /// Returns false, and does not start the capture, if too many are running.
@@ -94,13 +99,14 @@ impl Io for DeviceIo {
 
     #[inline]
     fn transmit(&mut self, port: usize, frames: &mut Vec<Mbuf>) {
-        if let Some(TxQueue::Socket(_)) = self.tx[port] {
-            self.to_kernel += frames.len();
-        }
+        let offered = frames.len();
         if !self.captures.is_empty() {
             self.copy_and_transmit(port, frames);
         } else if let Some(queue) = &mut self.tx[port] {
             queue.transmit(frames);
+        }
+        if self.tx[port].as_ref().is_some_and(TxQueue::is_to_kernel) {
+            self.to_kernel += offered - frames.len();
         }
     }
 

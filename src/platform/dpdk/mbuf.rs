@@ -15,6 +15,13 @@ const MIN_ROOM: usize = 2048;
 /// What DPDK keeps around a buffer: its header, the pool's, and padding.
 const BOOKKEEPING: usize = 128 + 64 + 192;
 const PAGE: usize = 4096;
+/// The pool's header before each mbuf.
+const OBJECT_HEADER: usize = 64;
+/// The longest frame that AF_XDP delivers, since the kernel takes 256 bytes of a page's room.
+pub(super) const XDP_FRAME_LIMIT: usize = PAGE_ROOM - 256;
+/// The room of a buffer that fills a page.
+const PAGE_ROOM: usize =
+    PAGE - OBJECT_HEADER - (sys::LOTKA_MBUF_SIZE + sys::LOTKA_HEADROOM) as usize;
 /// DPDK's `SOCKET_ID_ANY`.
 const ANY_NODE: i32 = -1;
 
@@ -154,6 +161,8 @@ pub(super) enum Layout {
     WithinPages,
     /// Buffers follow each other without gaps, which avoids that competition.
     Packed,
+    /// Each buffer fills one page exactly, as AF_XDP needs.
+    PageEach,
 }
 
 /// The one pool that all ports share, so that a buffer can pass from any to any other.
@@ -161,6 +170,7 @@ pub(super) enum Layout {
 pub(crate) struct Pool {
     raw: NonNull<sys::rte_mempool>,
     room: u16,
+    pub(super) eal: Eal,
     /// Whether no device ever delivers a frame as a chain of mbufs.
     pub(super) is_unchained: bool,
 }
@@ -172,40 +182,51 @@ unsafe impl Sync for Pool {}
 
 impl Pool {
     /// The room for frames that buffers get, if the largest frame has `frame_len` bytes.
-    fn room_for(frame_len: usize) -> usize {
-        frame_len.next_multiple_of(1024).max(MIN_ROOM)
+    fn room_for(frame_len: usize, layout: Layout) -> usize {
+        match layout {
+            Layout::PageEach => PAGE_ROOM,
+            _ => frame_len.next_multiple_of(1024).max(MIN_ROOM),
+        }
     }
 
     /// The most memory that a pool takes.
     pub(super) fn memory(count: usize, frame_len: usize, layout: Layout) -> usize {
-        let each = Self::room_for(frame_len) + sys::LOTKA_HEADROOM as usize + BOOKKEEPING;
-        count
-            * (each.next_multiple_of(if layout == Layout::Packed { 1 } else { PAGE })
-                + 2 * size_of::<usize>())
+        let packed = Self::room_for(frame_len, layout) + sys::LOTKA_HEADROOM as usize + BOOKKEEPING;
+        let each = match layout {
+            Layout::WithinPages => packed.next_multiple_of(PAGE),
+            Layout::Packed => packed,
+            Layout::PageEach => PAGE,
+        };
+        count * (each + 2 * size_of::<usize>())
     }
 
     /// Makes a pool of `count` buffers. Its memory is on the NUMA `node`, if that has enough.
     pub(super) fn new(
-        _: Eal,
+        eal: Eal,
         count: usize,
         frame_len: usize,
         layout: Layout,
         node: Option<i32>,
     ) -> Result<Self> {
-        let room = Self::room_for(frame_len);
+        let room = Self::room_for(frame_len, layout);
+        let layout = match layout {
+            Layout::WithinPages => sys::LOTKA_WITHIN_PAGES,
+            Layout::Packed => sys::LOTKA_PACKED,
+            Layout::PageEach => sys::LOTKA_PAGE_EACH,
+        };
         let (number, size) =
             (count.try_into()?, u16::try_from(room + sys::LOTKA_HEADROOM as usize)?);
         let create = |node| {
             // SAFETY: DPDK has started.
             NonNull::new(unsafe {
-                sys::lotka_pool_create(number, CACHE as u32, size, layout == Layout::Packed, node)
+                sys::lotka_pool_create(number, CACHE as u32, size, layout, node)
             })
         };
         let raw = node.and_then(create).or_else(|| create(ANY_NODE)).ok_or_else(last_error);
         let raw = raw.with_context(|| {
             format!("no memory for {count} buffers; lower the pipelines' `limit`")
         })?;
-        Ok(Self { raw, room: room as u16, is_unchained: false })
+        Ok(Self { raw, room: room as u16, eal, is_unchained: false })
     }
 
     pub(super) fn raw(self) -> *mut sys::rte_mempool {

@@ -1,5 +1,5 @@
 //! Real devices and their buffers, behind a safe interface. This is the only unsafe code.
-//! Uses `base`, `wire` and `config`.
+//! Uses `base`, `wire`, `dataplane`, `config` and `platform::kernel`.
 //!
 //! Ownership carries the safety argument: a packet owns its buffer, a queue belongs to one
 //! thread at a time, and a device stays open as long as any of its queues exists.
@@ -7,25 +7,34 @@
 #![allow(unsafe_code)]
 
 mod device;
+mod driver;
 mod eal;
 mod ethdev;
 mod ethtool;
+mod interface;
 mod io;
+mod limited;
 mod mbuf;
+mod open;
 mod packet_reader;
 mod packet_socket;
+mod queues;
 mod request;
 mod setup;
+mod syscall;
+mod tap;
 
-pub(crate) use device::{Device, RxQueue, TxQueue};
-pub(crate) use eal::register_thread;
+pub(crate) use device::Device;
+pub(crate) use eal::{RELEASE, register_thread, run_timers};
+#[cfg(test)]
+pub(crate) use ethdev::report_reset_of_first_port;
 pub(crate) use ethtool::offloads;
+pub(crate) use interface::interface_mtu;
 pub(crate) use io::{DeviceIo, WorkerThreads};
 pub(crate) use mbuf::{Mbuf, Pool};
+pub(crate) use queues::{RxQueue, TxQueue};
 pub(crate) use request::Request;
 pub(crate) use setup::{memory_needed, open_all, unused_reserve};
-
-use crate::wire::ethernet::Mac;
 
 #[allow(non_camel_case_types, non_upper_case_globals, dead_code)]
 mod sys {
@@ -44,13 +53,6 @@ pub(crate) struct Losses {
 enum MacFilter {
     OwnAndMulticast,
     Promiscuous,
-}
-
-impl MacFilter {
-    /// The filter for a port with the MAC `port`, on a device whose own is `device`.
-    fn for_port(port: Mac, device: Mac) -> Self {
-        if port == device { Self::OwnAndMulticast } else { Self::Promiscuous }
-    }
 }
 
 /// The error of the DPDK call that has just failed on this thread.

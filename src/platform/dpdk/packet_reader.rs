@@ -1,16 +1,18 @@
 //! Receiving from an AF_PACKET socket: frames as they would have been on a wire, with finished
 //! checksums, at their real size, and with their VLAN tags.
 
-use std::{collections::VecDeque, os::fd::AsRawFd, ptr, sync::Arc};
+use std::{collections::VecDeque, sync::Arc};
 
 use super::{
     Mbuf, Pool,
-    packet_socket::{OFFLOAD_HEADER_LEN, Plain, Socket},
+    packet_socket::{OFFLOAD_HEADER_LEN, Socket},
+    syscall::Plain,
 };
 use crate::{
     base::io::{BURST, Buffer},
     wire::{
-        ethernet::{ADDRESSES_LEN, TAG_LEN},
+        View,
+        ethernet::{self, ADDRESSES_LEN, Mac, TAG_LEN},
         offload::{Segments, finish_checksum},
     },
 };
@@ -63,6 +65,16 @@ impl FrameInfo {
             .then(|| (self.word(CHECKSUM_START_AT), self.word(CHECKSUM_OFFSET_AT)))
     }
 
+    /// Makes the packet that a raw-IP link has put into `buffer` a frame for the port with this `mac`.
+    fn add_link_header(&mut self, buffer: &mut Mbuf, mac: Mac) {
+        let ethertype = u16::from_be(self.address.sll_protocol);
+        // A buffer always has room for it.
+        _ = ethernet::Header::new(mac, Mac::RAW_IP_PEER, ethertype).emit(buffer.frame_mut());
+        let checksum_start = (self.word(CHECKSUM_START_AT) + ethernet::HEADER_LEN) as u16;
+        self.offloads[CHECKSUM_START_AT..][..2].copy_from_slice(&checksum_start.to_ne_bytes());
+        self.len = (self.len + ethernet::HEADER_LEN).min(MAX_FRAME);
+    }
+
     /// The socket also sees what this machine's own stack sends.
     fn is_outgoing(&self) -> bool {
         self.address.sll_pkttype == libc::PACKET_OUTGOING
@@ -95,6 +107,8 @@ enum Segment {
 pub(crate) struct Reader {
     socket: Arc<Socket>,
     pool: Pool,
+    /// The port's MAC, to which a raw-IP link's packets are addressed.
+    mac: Mac,
     /// Buffers for the kernel to fill. The first `filled - next` hold frames.
     buffers: VecDeque<Mbuf>,
     infos: Vec<FrameInfo>,
@@ -106,7 +120,7 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn new(socket: Arc<Socket>, pool: Pool) -> Self {
+    pub(super) fn new(socket: Arc<Socket>, pool: Pool, mac: Mac) -> Self {
         let info = |_| FrameInfo {
             offloads: [0; OFFLOAD_HEADER_LEN],
             address: Plain::zeroed(),
@@ -115,7 +129,7 @@ impl Reader {
             overflow: vec![0; MAX_FRAME].into(),
         };
         let (buffers, infos) = (VecDeque::with_capacity(BURST), (0..BURST).map(info).collect());
-        Self { socket, pool, buffers, infos, filled: 0, next: 0, segment: 0 }
+        Self { socket, pool, mac, buffers, infos, filled: 0, next: 0, segment: 0 }
     }
 
     /// Appends frames to `frames` until it holds a burst.
@@ -134,6 +148,7 @@ impl Reader {
 
     fn fill(&mut self) {
         let (pool, room) = (self.pool, self.pool.room());
+        let made_up_len = self.socket.made_up_len();
         let missing = BURST - self.buffers.len();
         self.buffers.extend(std::iter::from_fn(|| pool.allocate(room)).take(missing));
 
@@ -147,7 +162,7 @@ impl Reader {
         for (((buffer, info), parts), message) in places.zip(&mut messages) {
             *parts = [
                 part(&mut info.offloads),
-                part(buffer.frame_mut()),
+                part(&mut buffer.frame_mut()[made_up_len..]),
                 part(&mut info.overflow[room..]),
             ];
             let header = &mut message.msg_hdr;
@@ -157,15 +172,17 @@ impl Reader {
             header.msg_control = (&raw mut info.auxiliary).cast();
             header.msg_controllen = size_of::<Auxiliary>();
         }
-        let (fd, count) = (self.socket.fd.as_raw_fd(), self.buffers.len() as u32);
-        // SAFETY: the first `count` messages point at memory that `self` owns, with its lengths,
-        // and any bytes are valid there.
-        let received =
-            unsafe { libc::recvmmsg(fd, messages.as_mut_ptr(), count, 0, ptr::null_mut()) };
+        // SAFETY: these messages point at memory that `self` owns, with its lengths, and any bytes
+        // are valid there.
+        let received = unsafe { self.socket.receive(&mut messages[..self.buffers.len()]) };
 
-        (self.next, self.filled) = (0, usize::try_from(received).unwrap_or(0));
-        for (info, message) in self.infos.iter_mut().zip(&messages[..self.filled]) {
+        (self.next, self.filled) = (0, received);
+        let places = self.buffers.iter_mut().zip(&mut self.infos);
+        for ((buffer, info), message) in places.zip(&messages[..received]) {
             info.len = (message.msg_len as usize).saturating_sub(OFFLOAD_HEADER_LEN).min(MAX_FRAME);
+            if made_up_len > 0 {
+                info.add_link_header(buffer, self.mac);
+            }
         }
     }
 

@@ -3,26 +3,31 @@
 //! DPDK's own driver for these does not ask the kernel for offload information, so TCP from a
 //! host with default settings fails through it. This one asks, and `packet_reader` then does
 //! the checksums and the segmentation that the sender left to the device.
+//!
+//! On a raw-IP interface, frames gain an Ethernet header as they arrive and lose it as they leave,
+//! so that the rest of the router knows only one kind.
 
 use std::{
     ffi::c_int,
-    io, mem,
-    os::{
-        fd::{AsRawFd, FromRawFd, OwnedFd},
-        unix::net::UnixDatagram,
-    },
+    io,
+    os::fd::{AsRawFd, FromRawFd, OwnedFd},
+    ptr,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 
-use super::{Losses, MacFilter, Mbuf};
+use super::{
+    Losses, MacFilter, Mbuf,
+    interface::{Identity, Interface},
+    syscall::{Plain, os_result},
+};
 use crate::{
     base::io::{BURST, Buffer},
-    wire::ethernet::Mac,
+    wire::{View, ethernet},
 };
 
 /// The size of `virtio_net_hdr`, which precedes every frame in both directions.
@@ -30,98 +35,11 @@ pub(super) const OFFLOAD_HEADER_LEN: usize = 10;
 /// What the kernel may queue for one socket while its worker is busy or asleep.
 const RECEIVE_BUFFER: c_int = 4 << 20;
 
-pub(super) fn os_result(status: c_int) -> io::Result<c_int> {
-    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(status) }
-}
-
-/// A C structure for which all zeros, and any bytes from the kernel, are valid.
-///
-/// # Safety
-///
-/// Implement it only for such structures.
-pub(super) unsafe trait Plain: Sized {
-    fn zeroed() -> Self {
-        // SAFETY: by the trait's contract.
-        unsafe { mem::zeroed() }
-    }
-}
-
-macro_rules! plain {
-    ($($type:ty),*) => {$(
-        // SAFETY: it holds only integers, raw pointers, and arrays or unions of them.
-        unsafe impl Plain for $type {}
-    )*};
-}
-plain!(c_int, libc::ifreq, libc::sockaddr_ll, libc::packet_mreq, libc::tpacket_stats);
-plain!(libc::mmsghdr, libc::iovec);
-
-/// What the kernel says of an interface.
-pub(super) struct Interface {
-    index: c_int,
-    pub mac: Mac,
-    name: String,
-    /// Any socket can ask about interfaces, and this kind needs no privilege.
-    ioctl_socket: UnixDatagram,
-}
-
-impl Interface {
-    /// Looks `name` up, and checks that it can carry Ethernet frames with this `mtu`.
-    pub fn find(name: &str, mtu: u16) -> Result<Self> {
-        let ioctl_socket = UnixDatagram::unbound()?;
-        let ask = |request| ask(&ioctl_socket, name, request);
-        let Ok(index) = ask(libc::SIOCGIFINDEX) else {
-            bail!("there is no interface `{name}`; `ip link` lists them")
-        };
-        let (flags, own_mtu, address) =
-            (ask(libc::SIOCGIFFLAGS)?, ask(libc::SIOCGIFMTU)?, ask(libc::SIOCGIFHWADDR)?);
-        // SAFETY: each is the member of the union that its request fills.
-        let (index, flags, own_mtu, address) = unsafe {
-            (index.ifru_ifindex, flags.ifru_flags, own_mtu.ifru_mtu, address.ifru_hwaddr)
-        };
-        ensure!(address.sa_family == libc::ARPHRD_ETHER, "`{name}` is not an Ethernet interface");
-        ensure!(
-            c_int::from(flags) & libc::IFF_UP != 0,
-            "`{name}` is down; run `ip link set {name} up`"
-        );
-        ensure!(
-            own_mtu >= mtu.into(),
-            "`{name}` has an MTU of {own_mtu}; set the port's `mtu` to that, or run `ip link set {name} mtu {mtu}`"
-        );
-        let mac = Mac(std::array::from_fn(|byte| address.sa_data[byte] as u8));
-        Ok(Self { index, mac, name: name.into(), ioctl_socket })
-    }
-
-    /// Whether it is up and has a carrier.
-    pub fn is_running(&self) -> bool {
-        // SAFETY: this is the member of the union that the request fills.
-        let flags = ask(&self.ioctl_socket, &self.name, libc::SIOCGIFFLAGS)
-            .map(|answer| unsafe { answer.ifru_flags });
-        flags.is_ok_and(|flags| c_int::from(flags) & libc::IFF_RUNNING != 0)
-    }
-}
-
-pub(super) fn request_for(name: &str) -> libc::ifreq {
-    let mut request = libc::ifreq::zeroed();
-    let room = request.ifr_name.iter_mut().take(libc::IFNAMSIZ - 1);
-    room.zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
-    request
-}
-
-/// Makes a `request` about the interface called `name`.
-fn ask(
-    ioctl_socket: &UnixDatagram,
-    name: &str,
-    request: libc::c_ulong,
-) -> io::Result<libc::__c_anonymous_ifr_ifru> {
-    let mut answer = request_for(name);
-    // SAFETY: each request that this file makes reads and writes one `ifreq`.
-    os_result(unsafe { libc::ioctl(ioctl_socket.as_raw_fd(), request, &mut answer) })
-        .map(|_| answer.ifr_ifru)
-}
-
 pub(crate) struct Socket {
-    pub(super) fd: OwnedFd,
+    fd: OwnedFd,
+    interface: Identity,
     missed: AtomicU64,
+    unreadable: AtomicU64,
     refused: AtomicU64,
 }
 
@@ -153,7 +71,13 @@ impl Socket {
         let fd = os_result(unsafe { libc::socket(libc::AF_PACKET, flags, 0) })?;
         // SAFETY: the descriptor is new, so nothing else owns it.
         let owned = unsafe { OwnedFd::from_raw_fd(fd) };
-        let socket = Self { fd: owned, missed: 0.into(), refused: 0.into() };
+        let socket = Self {
+            fd: owned,
+            interface: interface.identity,
+            missed: 0.into(),
+            unreadable: 0.into(),
+            refused: 0.into(),
+        };
 
         socket.set(libc::SOL_PACKET, libc::PACKET_VNET_HDR, 1)?;
         socket.set(libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
@@ -164,23 +88,33 @@ impl Socket {
             MacFilter::OwnAndMulticast => libc::PACKET_MR_ALLMULTI,
         };
         let membership = libc::packet_mreq {
-            mr_ifindex: interface.index,
+            mr_ifindex: interface.identity.index,
             mr_type: mode as u16,
             ..Plain::zeroed()
         };
         socket.set(libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, membership)?;
 
-        let address = libc::sockaddr_ll {
-            sll_family: libc::AF_PACKET as u16,
-            sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
-            sll_ifindex: interface.index,
-            ..Plain::zeroed()
-        };
+        let address = socket.address(libc::ETH_P_ALL as u16);
         // SAFETY: the pointer and the length describe `address`.
         let status =
             unsafe { libc::bind(fd, (&raw const address).cast(), size_of_val(&address) as u32) };
         os_result(status).context("cannot bind to the interface")?;
         Ok(socket)
+    }
+
+    fn address(&self, ethertype: u16) -> libc::sockaddr_ll {
+        libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: ethertype.to_be(),
+            sll_ifindex: self.interface.index,
+            ..Plain::zeroed()
+        }
+    }
+
+    /// The bytes at the front of each frame that do not cross the link.
+    #[inline]
+    pub(super) fn made_up_len(&self) -> usize {
+        if self.interface.is_raw_ip() { ethernet::HEADER_LEN } else { 0 }
     }
 
     fn set<T: Plain>(&self, level: c_int, option: c_int, value: T) -> io::Result<()> {
@@ -206,41 +140,128 @@ impl Socket {
             .get(libc::PACKET_STATISTICS)
             .map_or(0, |stats: libc::tpacket_stats| stats.tp_drops.into());
         Losses {
-            rx: self.missed.fetch_add(new, Ordering::Relaxed) + new,
+            rx: self.missed.fetch_add(new, Ordering::Relaxed) + new + self.unreadable(),
             tx: self.refused.load(Ordering::Relaxed),
         }
     }
 
-    /// Sends from the front of `frames`, and leaves what the kernel has no room for.
-    pub(super) fn transmit(&self, frames: &mut Vec<Mbuf>) {
+    /// The frames that the kernel dropped because it could not describe their offloads.
+    pub(super) fn unreadable(&self) -> u64 {
+        self.unreadable.load(Ordering::Relaxed)
+    }
+
+    /// The memory that frames take which were sent here and have not left the machine yet.
+    pub(super) fn backlog(&self) -> u64 {
+        let mut bytes: c_int = 0;
+        // SAFETY: this request, which sockets call SIOCOUTQ, writes one integer.
+        unsafe { libc::ioctl(self.fd.as_raw_fd(), libc::TIOCOUTQ, &mut bytes) };
+        bytes.try_into().unwrap_or(0)
+    }
+
+    /// Fills `messages` from the front, and returns how many it filled.
+    ///
+    /// # Safety
+    ///
+    /// Each message must point at memory with the stated lengths, where any bytes are valid.
+    pub(super) unsafe fn receive(&self, messages: &mut [libc::mmsghdr]) -> usize {
+        let (fd, count) = (self.fd.as_raw_fd(), messages.len() as u32);
+        // SAFETY: by this function's contract.
+        match os_result(unsafe {
+            libc::recvmmsg(fd, messages.as_mut_ptr(), count, 0, ptr::null_mut())
+        }) {
+            Ok(received) => received as usize,
+            Err(error) => {
+                let is_dropped = error.raw_os_error() == Some(libc::EINVAL);
+                self.unreadable.fetch_add(is_dropped.into(), Ordering::Relaxed);
+                0
+            }
+        }
+    }
+
+    /// Sends up to `count` from the front of `frames`, and leaves what the kernel has no room for.
+    pub(super) fn transmit(&self, count: usize, frames: &mut Vec<Mbuf>) {
         static NO_OFFLOADS: [u8; OFFLOAD_HEADER_LEN] = [0; OFFLOAD_HEADER_LEN];
         let part = |bytes: &[u8]| libc::iovec {
             iov_base: bytes.as_ptr().cast_mut().cast(),
             iov_len: bytes.len(),
         };
-        while !frames.is_empty() {
-            let count = frames.len().min(BURST);
+        let (skipped, left) = (self.made_up_len(), frames.len().saturating_sub(count));
+        // A raw-IP interface must be told each packet's protocol.
+        let mut addresses = [ethernet::IPV4, ethernet::IPV6].map(|kind| self.address(kind));
+        let [ipv4, ipv6] = addresses.each_mut().map(ptr::from_mut);
+        while frames.len() > left {
+            let mut count = 0;
             let mut parts = [[libc::iovec::zeroed(); 2]; BURST];
             let mut messages = [libc::mmsghdr::zeroed(); BURST];
-            for ((frame, parts), message) in frames.iter().zip(&mut parts).zip(&mut messages) {
-                *parts = [part(&NO_OFFLOADS), part(frame.frame())];
-                (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) =
-                    (parts.as_mut_ptr(), parts.len());
+            let places = frames[..frames.len() - left].iter().zip(&mut parts).zip(&mut messages);
+            for ((frame, parts), libc::mmsghdr { msg_hdr: header, .. }) in places {
+                if skipped > 0 {
+                    let link = ethernet::Header::split(frame.frame());
+                    header.msg_name = match link.map(|(link, _)| link.ethertype.get()) {
+                        Some(ethernet::IPV4) => ipv4.cast(),
+                        Some(ethernet::IPV6) => ipv6.cast(),
+                        _ => break,
+                    };
+                    header.msg_namelen = size_of::<libc::sockaddr_ll>() as u32;
+                }
+                *parts = [part(&NO_OFFLOADS), part(&frame.frame()[skipped..])];
+                (header.msg_iov, header.msg_iovlen) = (parts.as_mut_ptr(), parts.len());
+                count += 1;
             }
             // SAFETY: the first `count` messages point at live memory, which the kernel only reads.
-            let sent = unsafe {
-                libc::sendmmsg(self.fd.as_raw_fd(), messages.as_mut_ptr(), count as u32, 0)
-            };
+            let sent =
+                unsafe { libc::sendmmsg(self.fd.as_raw_fd(), messages.as_mut_ptr(), count, 0) };
             let done = match os_result(sent).map_err(|error| error.raw_os_error()) {
-                Ok(sent) => sent as usize,
+                Ok(sent @ 1..) => sent as usize,
                 Err(Some(libc::EAGAIN | libc::EINTR | libc::ENETDOWN)) => return,
-                // A frame that is too long, or filtered, would be refused for ever.
-                Err(_) => {
+                // A frame that is too long, filtered, or not IP on a raw-IP link would be refused
+                // for ever.
+                _ => {
                     self.refused.fetch_add(1, Ordering::Relaxed);
                     1
                 }
             };
             frames.drain(..done);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use lotka_lab::Namespace;
+
+    use super::*;
+    use crate::{
+        platform::dpdk::tap,
+        testing::{Datagram, skip_without_root},
+    };
+
+    /// Linux 6.1 refuses UDP segmentation in the way that every release refuses UDP fragmentation.
+    #[test]
+    fn a_frame_whose_offload_the_kernel_cannot_describe_is_counted() -> Result<()> {
+        const NEEDS_CHECKSUM: u8 = 1;
+        const UDP_FRAGMENTATION: u8 = 3;
+        if !lotka_lab::has_privileges() {
+            return skip_without_root();
+        }
+        Namespace::silent()?.within(|| {
+            let sender = tap::attach("t0", libc::IFF_VNET_HDR)?;
+            Interface::look_up("t0")?.context("no tap")?.bring_up(1500)?;
+            let socket = Socket::open(&Interface::find("t0", 1500)?, MacFilter::Promiscuous)?;
+            let frame = Datagram { len: 3000, ..Datagram::new("198.18.0.2", "198.18.1.2") }.frame();
+            let words = [42, 1000, 34, 6].map(u16::to_ne_bytes);
+            let oversized = [&[NEEDS_CHECKSUM, UDP_FRAGMENTATION], words.as_flattened(), &frame];
+            rustix::io::write(&sender, &oversized.concat())?;
+
+            let mut bytes = [0_u8; 4000];
+            let mut part =
+                libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+            let mut messages = [libc::mmsghdr::zeroed()];
+            (messages[0].msg_hdr.msg_iov, messages[0].msg_hdr.msg_iovlen) = (&raw mut part, 1);
+            // SAFETY: the message points at `bytes`.
+            let received = [(); 2].map(|()| unsafe { socket.receive(&mut messages) });
+            assert_eq!((received, socket.unreadable(), socket.losses().rx), ([0, 0], 1, 1));
+            Ok(())
+        })
     }
 }

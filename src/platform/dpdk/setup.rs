@@ -1,12 +1,12 @@
 //! Starting DPDK with a pool that is large enough for the devices, and opening them.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::{
     Device, Pool, Request,
     eal::Eal,
     ethdev::RING_SIZE,
-    mbuf::{CACHE, Layout},
+    mbuf::{CACHE, Layout, XDP_FRAME_LIMIT},
 };
 use crate::config::Device as Kind;
 
@@ -15,8 +15,6 @@ const DRIVER_RESERVE: usize = 4096;
 /// DPDK's own needs, and those of each device, beside the pool.
 const BASE_MEMORY: usize = 32 << 20;
 const DEVICE_MEMORY: usize = 8 << 20;
-/// An Ethernet header, two VLAN tags and the FCS.
-const FRAMING: usize = 26;
 
 /// What the pool holds, and the bytes that DPDK needs with it.
 struct Sizes {
@@ -30,9 +28,10 @@ fn sizes(requests: &[Request], workers: usize, held: usize) -> Sizes {
     let queues: usize =
         requests.iter().map(|request| request.wanted_queues(workers).max(workers)).sum();
     let buffers = held + queues * (2 * RING_SIZE + DRIVER_RESERVE) + (workers + 1) * 2 * CACHE;
-    let frame_len =
-        requests.iter().map(|request| usize::from(request.mtu)).max().unwrap_or(0) + FRAMING;
-    let layout = if requests.iter().any(Request::may_use_dma) {
+    let frame_len = requests.iter().map(Request::frame_len).max().unwrap_or(0);
+    let layout = if requests.iter().any(Request::is_xdp) {
+        Layout::PageEach
+    } else if requests.iter().any(Request::may_use_dma) {
         Layout::WithinPages
     } else {
         Layout::Packed
@@ -59,8 +58,12 @@ pub(crate) fn open_all(
         request.check().with_context(|| request.describe())?;
     }
     let Sizes { buffers, frame_len, layout, memory } = sizes(requests, workers, held);
+    ensure!(
+        layout != Layout::PageEach || frame_len <= XDP_FRAME_LIMIT,
+        "beside an af_xdp device, no frame can be longer than {XDP_FRAME_LIMIT} bytes"
+    );
     let pci = requests.iter().filter_map(|request| match request.kind {
-        Kind::Pci(address) => Some(address.as_str()),
+        Kind::Pci { address, arguments } => Some(format!("{address}{arguments}")),
         _ => None,
     });
 
@@ -69,11 +72,10 @@ pub(crate) fn open_all(
         Pool::new(eal, buffers, frame_len, layout, requests.iter().find_map(Request::numa_node))?;
     pool.is_unchained = requests
         .iter()
-        .all(|request| matches!(request.kind, Kind::Pci(_) | Kind::AfPacket(_) | Kind::Tap(_)));
-    let open = |(index, request): (_, &Request)| {
-        request.open(index, workers, eal, pool).with_context(|| request.describe())
-    };
-    Ok((pool, requests.iter().enumerate().map(open).collect::<Result<_>>()?))
+        .all(|request| matches!(request.kind, Kind::Pci { .. } | Kind::AfPacket(_) | Kind::Tap(_)));
+    let open =
+        |request: &Request| request.open_or_wait(workers, pool).with_context(|| request.describe());
+    Ok((pool, requests.iter().map(open).collect::<Result<_>>()?))
 }
 
 /// The buffers that [`open_all`] sets aside for drivers that do not need them. A reload may use

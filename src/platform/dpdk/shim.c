@@ -1,29 +1,58 @@
 #include "shim.h"
 
+#include <stdatomic.h>
 #include <string.h>
+#include <unistd.h>
 
 #include <rte_errno.h>
 #include <rte_ethdev.h>
 #include <rte_mbuf_pool_ops.h>
+#include <rte_timer.h>
+
+/* The descriptors that one look at a transmit ring stands for. */
+#define BACKLOG_STEP 16
+
+static atomic_bool needs_reset[RTE_MAX_ETHPORTS];
+static uint16_t tx_ring_sizes[RTE_MAX_ETHPORTS];
 
 int lotka_errno(void)
 {
 	return rte_errno;
 }
 
-struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t size, bool packed,
-				      int node)
+/* Lays the buffers out with no gap from the start of a page. Before 24.07, the af_xdp driver
+ * assumes that, and registers only as much memory with the kernel as it would take. */
+static int populate_pages(struct rte_mempool *pool)
 {
-	struct rte_pktmbuf_pool_private layout = { .mbuf_data_room_size = size };
+	size_t page = getpagesize(), len = pool->size * page;
+	const struct rte_memzone *zone =
+		rte_memzone_reserve_aligned("lotka_pages", len, pool->socket_id, 0, page);
+
+	if (zone == NULL)
+		return -rte_errno;
+	int count = rte_mempool_populate_virt(pool, zone->addr, len, zone->hugepage_sz, NULL, NULL);
+	return count < 0 || pool->populated_size == pool->size ? count : -ENOMEM;
+}
+
+struct rte_mempool *lotka_pool_create(unsigned count, unsigned cache, uint16_t size,
+				      enum lotka_layout layout, int node)
+{
+	static const unsigned flags[] = {
+		[LOTKA_PACKED] = RTE_MEMPOOL_F_NO_IOVA_CONTIG,
+		[LOTKA_PAGE_EACH] = RTE_MEMPOOL_F_NO_SPREAD,
+	};
+	int (*populate)(struct rte_mempool *) =
+		layout == LOTKA_PAGE_EACH ? populate_pages : rte_mempool_populate_default;
+	struct rte_pktmbuf_pool_private sizes = { .mbuf_data_room_size = size };
 	struct rte_mempool *pool = rte_mempool_create_empty(
-		"lotka", count, sizeof(struct rte_mbuf) + size, cache, sizeof(layout),
-		node < 0 ? SOCKET_ID_ANY : node, packed ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0);
+		"lotka", count, sizeof(struct rte_mbuf) + size, cache, sizeof(sizes),
+		node < 0 ? SOCKET_ID_ANY : node, flags[layout]);
 
 	if (pool == NULL)
 		return NULL;
-	rte_pktmbuf_pool_init(pool, &layout);
+	rte_pktmbuf_pool_init(pool, &sizes);
 	int error = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
-	if (error < 0 || (error = rte_mempool_populate_default(pool)) < 0) {
+	if (error < 0 || (error = populate(pool)) < 0) {
 		rte_mempool_free(pool);
 		rte_errno = -error;
 		return NULL;
@@ -54,21 +83,42 @@ static uint64_t flow_hashes(const struct rte_eth_dev_info *device)
 	return (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP) & device->flow_type_rss_offloads;
 }
 
+/* Some drivers, such as mlx4's, do not name a port after its device. */
+static int find_by_device(const char *name, uint16_t *port)
+{
+	struct rte_eth_dev_info info;
+
+	RTE_ETH_FOREACH_DEV(*port) {
+		if (rte_eth_dev_info_get(*port, &info) == 0 &&
+		    strcmp(rte_dev_name(info.device), name) == 0)
+			return 0;
+	}
+	return -ENODEV;
+}
+
 int lotka_port_find(const char *name, struct lotka_port_info *info)
 {
 	struct rte_eth_dev_info device;
 	struct rte_ether_addr mac;
 	int error;
 
-	if ((error = rte_eth_dev_get_port_by_name(name, &info->id)) ||
-	    (error = rte_eth_dev_info_get(info->id, &device)) ||
+	if ((error = rte_eth_dev_get_port_by_name(name, &info->id)))
+		error = find_by_device(name, &info->id);
+	if (error || (error = rte_eth_dev_info_get(info->id, &device)) ||
 	    (error = rte_eth_macaddr_get(info->id, &mac)))
 		return error;
 	info->max_rx_queues = device.max_rx_queues;
 	info->max_tx_queues = device.max_tx_queues;
 	info->has_rss = flow_hashes(&device) != 0;
-	info->has_unusable_tx_queues = strcmp(device.driver_name, "net_e1000_em") == 0;
+	info->driver = device.driver_name;
 	memcpy(info->mac, mac.addr_bytes, sizeof(info->mac));
+	return 0;
+}
+
+static int on_reset(uint16_t port, enum rte_eth_event_type event __rte_unused,
+		    void *argument __rte_unused, void *result __rte_unused)
+{
+	needs_reset[port] = true;
 	return 0;
 }
 
@@ -100,7 +150,13 @@ int lotka_port_start(uint16_t port, const struct lotka_port_setup *setup, const 
 		conf.txmode.offloads = device.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE;
 	TRY("take this queue count and MTU",
 	    rte_eth_dev_configure(port, setup->rx_queues, setup->tx_queues, &conf));
+	if (setup->sets_mtu)
+		TRY("take this MTU", rte_eth_dev_set_mtu(port, setup->mtu));
+	needs_reset[port] = false;
+	TRY("report resets",
+	    rte_eth_dev_callback_register(port, RTE_ETH_EVENT_INTR_RESET, on_reset, NULL));
 	TRY("size its rings", rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx_ring, &tx_ring));
+	tx_ring_sizes[port] = tx_ring;
 	for (uint16_t queue = 0; queue < setup->rx_queues; queue++)
 		TRY("set up a receive queue",
 		    rte_eth_rx_queue_setup(port, queue, rx_ring, socket, NULL, setup->pool));
@@ -117,19 +173,55 @@ int lotka_port_start(uint16_t port, const struct lotka_port_setup *setup, const 
 	return 0;
 }
 
-void lotka_port_close(uint16_t port)
+void lotka_port_close(uint16_t port, bool remove)
 {
+	struct rte_eth_dev_info info;
+
+	remove = remove && rte_eth_dev_info_get(port, &info) == 0;
 	/* A kernel interface would keep the flag. */
 	rte_eth_promiscuous_disable(port);
 	rte_eth_dev_stop(port);
 	rte_eth_dev_close(port);
+	if (remove)
+		rte_dev_remove(info.device);
 }
 
-bool lotka_port_is_up(uint16_t port)
+bool lotka_port_is_up(uint16_t port, uint32_t *mbit)
 {
 	struct rte_eth_link link;
 
-	return rte_eth_link_get_nowait(port, &link) != 0 || link.link_status == RTE_ETH_LINK_UP;
+	*mbit = 0;
+	if (rte_eth_link_get_nowait(port, &link) != 0)
+		return true;
+	if (link.link_speed != RTE_ETH_SPEED_NUM_UNKNOWN)
+		*mbit = link.link_speed;
+	return link.link_status == RTE_ETH_LINK_UP;
+}
+
+int lotka_port_set_link(uint16_t port, bool up)
+{
+	return up ? rte_eth_dev_set_link_up(port) : rte_eth_dev_set_link_down(port);
+}
+
+int lotka_port_set_multicast(uint16_t port, uint8_t (*groups)[6], uint32_t count)
+{
+	return rte_eth_dev_set_mc_addr_list(port, (struct rte_ether_addr *)groups, count);
+}
+
+bool lotka_port_needs_reset(uint16_t port)
+{
+	return needs_reset[port];
+}
+
+int lotka_start_timers(void)
+{
+	return rte_timer_subsystem_init();
+}
+
+void lotka_run_timers(void)
+{
+	if (rte_lcore_id() == rte_get_main_lcore())
+		rte_timer_manage();
 }
 
 void lotka_port_losses(uint16_t port, uint64_t *rx, uint64_t *tx)
@@ -150,4 +242,18 @@ uint16_t lotka_rx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t co
 uint16_t lotka_tx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t count)
 {
 	return rte_eth_tx_burst(port, queue, (struct rte_mbuf **)mbufs, count);
+}
+
+/* Drivers differ in the end of the ring from which they count, so all of it is sampled. */
+int lotka_tx_backlog(uint16_t port, uint16_t queue)
+{
+	int backlog = 0;
+
+	for (uint16_t offset = 0; offset < tx_ring_sizes[port]; offset += BACKLOG_STEP) {
+		int status = rte_eth_tx_descriptor_status(port, queue, offset);
+		if (status < 0)
+			return status;
+		backlog += status == RTE_ETH_TX_DESC_FULL ? BACKLOG_STEP : 0;
+	}
+	return backlog;
 }

@@ -183,7 +183,7 @@ impl Cache {
     }
 
     fn port(&self, interface: u32) -> Option<u16> {
-        self.twins.iter().find(|twin| twin.index == interface).map(|twin| twin.port)
+        self.twins.iter().find(|twin| twin.link.index == interface).map(|twin| twin.port)
     }
 
     fn is_reachable(&self, interface: u32) -> bool {

@@ -157,7 +157,7 @@ impl Follower {
         let socket = &mut Socket::open().context("cannot open netlink")?;
         // The kernel reports that a link went down before it removes the link's routes. Asking
         // about the twins waits until it has finished.
-        self.cache.twins.iter().try_for_each(|twin| twin.ensure_exists(socket))?;
+        self.cache.twins.iter().try_for_each(Twin::ensure_exists)?;
         self.cache.start_dump();
         self.dumps += 1;
         let (addresses, neighbors, routes) = Default::default();

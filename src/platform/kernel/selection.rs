@@ -56,7 +56,7 @@ impl<'a> Selection<'a> {
     }
 
     fn port(&self, path: &Path) -> Option<u16> {
-        self.twins.iter().find(|twin| twin.index == path.interface).map(|twin| twin.port)
+        self.twins.iter().find(|twin| twin.link.index == path.interface).map(|twin| twin.port)
     }
 
     fn forward(&mut self, paths: &'a [Path], state: State) -> Option<Target> {

@@ -1,7 +1,6 @@
 //! The follower against a real kernel, which `ip` changes. These tests need root.
 
 use std::{
-    io::Write,
     sync::mpsc::{self, Receiver},
     thread,
     time::Duration,
@@ -31,14 +30,9 @@ macro_rules! bench {
     ($limits:expr) => {
         match lotka_lab::has_privileges() {
             true => Bench::new($limits)?,
-            false => return skip(),
+            false => return crate::testing::skip_without_root(),
         }
     };
-}
-
-fn skip() -> Result<()> {
-    assert!(std::env::var("CI").as_deref() != Ok("true"), "this test needs root");
-    Ok(writeln!(std::io::stderr(), "skipped {:?}: it needs root", thread::current().name())?)
 }
 
 impl Bench {
@@ -133,7 +127,13 @@ impl Bench {
 fn twin(port: u16) -> Result<Twin> {
     let addresses = [format!("198.18.{port}.1/24"), format!("2001:db8:{port}::1/64")];
     let addresses = addresses.map(|address| address.parse().unwrap()).into();
-    let interface = Interface { mac: Mac([2, 0, 0, 0, 0, 1]), mtu: 1400, is_up: true, addresses };
+    let interface = Interface {
+        mac: Mac([2, 0, 0, 0, 0, 1]),
+        mtu: 1400,
+        is_up: true,
+        is_raw_ip: false,
+        addresses,
+    };
     Twin::set_up(&format!("t{port}"), port, &interface)
 }
 
@@ -270,7 +270,7 @@ fn routes_follow_links_and_addresses_though_the_kernel_says_nothing() -> Result<
         &all,
     );
     for (is_up, expected) in [(false, without_t1), (true, all)] {
-        bench.namespace.within(|| bench.twins[1].set_carrier(is_up))?;
+        bench.namespace.within(|| bench.twins[1].link.set_carrier(is_up))?;
         bench.expect("", &expected);
     }
     bench.expect("link set t1 down", &without_t1);

@@ -1,20 +1,21 @@
 //! Setting up a twin: a tap that has its port's MAC, MTU, addresses and link state.
 
-use std::{fs, net::IpAddr, path::Path};
+use std::{net::IpAddr, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::{
     AddressFamily,
-    RouteNetlinkMessage::{GetLink, NewAddress, SetLink},
+    RouteNetlinkMessage::{DelAddress, NewAddress},
     address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
-    link::{LinkAttribute, LinkFlags, LinkHeader, LinkMessage},
 };
-use rustix::io::Errno;
 
-use super::socket::Socket;
-use crate::{dataplane::route::Interface, wire::ipv6};
+use super::{Link, socket::Socket};
+use crate::{
+    dataplane::route::Interface,
+    wire::{ethernet::Mac, ipv6},
+};
 
 /// These make the kernel a plain host on a twin, since Lotka does the routing on that link.
 const IPV4_SETTINGS: [(&str, &str); 4] = [
@@ -38,9 +39,9 @@ const IPV6_SETTINGS: [(&str, &str); 7] = [
 /// A tap that stands for a port.
 #[derive(Clone)]
 pub(crate) struct Twin {
-    pub name: String,
+    pub link: Link,
     pub port: u16,
-    pub(super) index: u32,
+    has_ipv6: bool,
     pub(super) addresses: Vec<IpNet>,
 }
 
@@ -48,7 +49,7 @@ pub(crate) struct Twin {
 /// with whoever made it.
 pub(crate) fn ensure_name_is_free(name: &str) -> Result<()> {
     ensure!(
-        index_of(&mut Socket::open()?, name)?.is_none(),
+        Link::find(name)?.is_none(),
         "an interface `{name}` exists already; a twin is a new one, so give it another name"
     );
     Ok(())
@@ -57,90 +58,65 @@ pub(crate) fn ensure_name_is_free(name: &str) -> Result<()> {
 impl Twin {
     /// Gives the tap called `name` the MAC, MTU, addresses and link state of `port`'s `interface`.
     pub fn set_up(name: &str, port: u16, interface: &Interface) -> Result<Self> {
-        let socket = &mut Socket::open()?;
-        let index = index_of(socket, name)?.context("its tap is gone")?;
-        let twin = Self { name: name.into(), port, index, addresses: interface.addresses.clone() };
-
+        let link = Link::get(name)?;
         // Going down makes the kernel forget the address that it derived from the tap's own MAC.
-        twin.set_state(socket, LinkFlags::empty()).context("cannot take it down")?;
-        let attributes = vec![
-            LinkAttribute::Address(interface.mac.0.into()),
-            LinkAttribute::Mtu(interface.mtu.into()),
-        ];
-        socket.command(SetLink(twin.link(attributes)), 0).context("cannot set its MAC and MTU")?;
-        twin.configure("ipv4", &IPV4_SETTINGS)?;
+        link.set_up(false)?;
+        link.set_mac(interface.mac)?;
+        link.set_mtu(interface.mtu)?;
+        let configure = |version, settings: &[(&str, &str)]| {
+            settings
+                .iter()
+                .try_for_each(|(key, value)| link.configure(version, key, value).map(drop))
+        };
+        configure("ipv4", &IPV4_SETTINGS)?;
         let has_ipv6 =
             usize::from(interface.mtu) >= ipv6::MIN_MTU && Path::new("/proc/sys/net/ipv6").exists();
         if has_ipv6 {
-            twin.configure("ipv6", &IPV6_SETTINGS)?;
+            configure("ipv6", &IPV6_SETTINGS)?;
         }
-        twin.set_carrier(interface.is_up)?;
-        twin.set_state(socket, LinkFlags::Up).context("cannot bring it up")?;
+        link.set_carrier(interface.is_up)?;
+        link.set_up(true)?;
 
-        let link_local = has_ipv6.then(|| IpNet::new_assert(interface.mac.link_local().into(), 64));
-        for address in link_local.into_iter().chain(interface.addresses.iter().copied()) {
-            socket
-                .command(NewAddress(twin.address(address)), NLM_F_CREATE | NLM_F_REPLACE)
-                .with_context(|| format!("cannot give it the address {address}"))?;
-        }
+        let twin = Self { link, port, has_ipv6, addresses: interface.addresses.clone() };
+        let addresses = twin.link_local(interface.mac).into_iter().chain(twin.addresses.clone());
+        addresses.into_iter().try_for_each(|address| twin.add_address(address))?;
         Ok(twin)
     }
 
-    /// Without a carrier, an interface keeps its addresses, and routing daemons stop using it.
-    pub fn set_carrier(&self, is_up: bool) -> Result<()> {
-        let socket = &mut Socket::open()?;
-        let change = self.link(vec![LinkAttribute::Carrier(is_up.into())]);
-        socket.command(SetLink(change), 0).context("cannot set its carrier")?;
-        // The kernel delays the event for up to a second, unless it is asked about the link.
-        self.ensure_exists(socket)
+    /// Follows its port from the MAC `old` to `new`. It stays up, so that its routes stay too.
+    pub fn change_mac(&self, old: Mac, new: Mac) -> Result<()> {
+        self.link.set_mac(new)?;
+        if let Some((old, new)) = self.link_local(old).zip(self.link_local(new)) {
+            self.add_address(new)?;
+            // This fails only if somebody has removed it already.
+            _ = Socket::open()?.command(DelAddress(self.address(old)), 0);
+        }
+        Ok(())
     }
 
-    /// Also waits until the kernel has finished whatever change of interfaces it is making.
-    pub(super) fn ensure_exists(&self, socket: &mut Socket) -> Result<()> {
-        let answer = socket.command(GetLink(self.link(Vec::new())), 0);
-        ensure!(answer != Err(Errno::NODEV), "the twin `{}` has been removed", self.name);
-        Ok(answer?)
+    pub(super) fn ensure_exists(&self) -> Result<()> {
+        ensure!(self.link.exists()?, "the twin `{}` has been removed", self.link.name);
+        Ok(())
     }
 
-    fn set_state(&self, socket: &mut Socket, flags: LinkFlags) -> Result<()> {
-        let mut link = self.link(Vec::new());
-        (link.header.flags, link.header.change_mask) = (flags, LinkFlags::Up);
-        Ok(socket.command(SetLink(link), 0)?)
+    fn link_local(&self, mac: Mac) -> Option<IpNet> {
+        self.has_ipv6.then(|| IpNet::new_assert(mac.link_local().into(), 64))
     }
 
-    fn configure(&self, version: &str, settings: &[(&str, &str)]) -> Result<()> {
-        settings.iter().try_for_each(|(key, value)| {
-            let path = format!("/proc/sys/net/{version}/conf/{}/{key}", self.name);
-            fs::write(&path, value).with_context(|| format!("cannot write {path}"))
-        })
-    }
-
-    fn link(&self, attributes: Vec<LinkAttribute>) -> LinkMessage {
-        let mut link = LinkMessage::default();
-        (link.header.index, link.attributes) = (self.index, attributes);
-        link
+    fn add_address(&self, address: IpNet) -> Result<()> {
+        Socket::open()?
+            .command(NewAddress(self.address(address)), NLM_F_CREATE | NLM_F_REPLACE)
+            .with_context(|| format!("cannot give it the address {address}"))
     }
 
     fn address(&self, address: IpNet) -> AddressMessage {
         let mut message = AddressMessage::default();
-        (message.header.index, message.header.prefix_len) = (self.index, address.prefix_len());
+        (message.header.index, message.header.prefix_len) = (self.link.index, address.prefix_len());
         (message.header.family, message.header.flags) = match address.addr() {
             IpAddr::V4(_) => (AddressFamily::Inet, AddressHeaderFlags::empty()),
             IpAddr::V6(_) => (AddressFamily::Inet6, AddressHeaderFlags::Nodad),
         };
         message.attributes = vec![AddressAttribute::Local(address.addr())];
         message
-    }
-}
-
-fn index_of(socket: &mut Socket, name: &str) -> Result<Option<u32>> {
-    let (mut link, mut index) = (LinkMessage::default(), None);
-    link.attributes.push(LinkAttribute::IfName(name.into()));
-    let answer = socket.ask(GetLink(link), NLM_F_ACK, |message| {
-        index = LinkHeader::parse(message.payload).ok().map(|header| header.index);
-    });
-    match answer {
-        Ok(()) | Err(Errno::NODEV) => Ok(index),
-        Err(error) => Err(error).context("cannot ask the kernel for its interfaces"),
     }
 }

@@ -89,7 +89,7 @@ impl<I: Io> Datapath<'_, I> {
         else {
             return self.output.discard(frame, 0, DropReason::NoRoute);
         };
-        match self.shared.routing.neighbors.use_neighbor(neighbor) {
+        match self.shared.routing.mac_of(neighbor) {
             Some(mac) => self.output.transmit_to(frame, neighbor.port, mac, origin),
             None => self.dispatch(Task::Resolve { neighbor, origin }, frame),
         }

@@ -1,6 +1,6 @@
-//! Frames that a port's owner must see before they are routed, and the port's pings.
+//! Frames that a port's owner must see before they go on, and the port's pings.
 
-use super::{Datapath, Ingress};
+use super::Datapath;
 use crate::{
     base::{
         io::{Buffer, Burst, Io},
@@ -16,7 +16,7 @@ const BURSTS_PER_POLL: usize = 2;
 
 impl<I: Io> Datapath<'_, I> {
     /// Shows `frames` to the worker that owns `port`, which may lower their windows, and then
-    /// routes them or queues them in its ingress pipeline. Returns their bytes.
+    /// passes them on or queues them in its ingress pipeline. Returns their bytes.
     #[inline(never)]
     pub(super) fn inspect(&mut self, frames: &mut Vec<I::Buffer>, port: u16) -> usize {
         let bytes = |frames: &[I::Buffer]| frames.iter().map(|frame| frame.frame().len()).sum();
@@ -27,7 +27,7 @@ impl<I: Io> Datapath<'_, I> {
         };
         let Some(stage) = &mut egress.ingress else {
             egress.queue.pipeline.steer(frames, self.now);
-            return self.route_all(frames, Ingress::link(port));
+            return self.pass_on(frames, port);
         };
         let (received, count) = (bytes(frames), frames.len());
         stage.on_received(frames, self.now);
@@ -36,11 +36,11 @@ impl<I: Io> Datapath<'_, I> {
         egress.queue.pipeline.steer(frames, self.now);
         stage.enqueue(frames, self.now);
         self.output.ports.consumed += replies as u64;
-        self.route_all(frames, Ingress::link(port));
+        self.pass_on(frames, port);
         received
     }
 
-    /// Routes what this worker's ingress pipelines release, and sends the pings that are due.
+    /// Passes on what this worker's ingress pipelines release, and sends the pings that are due.
     /// Returns when there will be more.
     #[inline]
     pub fn run_ingress(&mut self) -> Instant {
@@ -61,7 +61,7 @@ impl<I: Io> Datapath<'_, I> {
             probe.into_iter().for_each(|probe| self.send_probe(&probe, port));
             self.with_scratch(|datapath, released| {
                 released.extend(burst.drain(..));
-                datapath.route_all(released, Ingress::link(port));
+                datapath.pass_on(released, port);
             });
             if due > now {
                 break;

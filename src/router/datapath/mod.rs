@@ -2,8 +2,9 @@
 //!
 //! Every frame starts in `receive`. Ordinary packets take `fast_path`, and all others take the
 //! general path in `forward`. From there a packet may turn off into `local`, `neighbors`, `twin`,
-//! `loop_send` or `loop_receive`.
+//! `loop_send` or `loop_receive`. A bridged port's frames take `bridge` in place of all these.
 
+mod bridge;
 mod fast_path;
 mod forward;
 mod ingress;

@@ -47,10 +47,23 @@ impl<I: Io> Datapath<'_, I> {
         self.run_discovery();
     }
 
+    /// Takes an ARP or NDP frame that arrived on `port` for a raw-IP link, where nobody could
+    /// answer it.
+    #[cold]
+    pub(super) fn answer_for_raw_ip_peer(&mut self, frame: I::Buffer, port: u16) {
+        if let Some(reply) = Message::proxy_reply(frame.frame(), port) {
+            self.send_discovery(reply);
+        }
+        self.output.consume(frame);
+    }
+
     /// Tells the link of `port` which MAC has its addresses now, and asks whether its neighbours
     /// still have theirs.
     pub fn announce(&mut self, port: u16) {
         let routing = &self.shared.routing;
+        if routing.interface(port).is_raw_ip {
+            return;
+        }
         Message::announcements(routing, port).for_each(|message| self.send_discovery(message));
         if let Some(discovery) = &mut self.stages.discovery {
             discovery.reprobe(routing, port, self.now);

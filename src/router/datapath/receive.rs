@@ -44,11 +44,20 @@ impl<I: Io> Datapath<'_, I> {
         let bytes = match plan.twin_of {
             Some(original) => self.send_from_twin(frames, port as u16, original),
             None if plan.is_inspected => self.inspect(frames, port as u16),
-            None => self.route_all(frames, Ingress::link(port as u16)),
+            None => self.pass_on(frames, port as u16),
         };
         let counters = &mut self.output.ports[port as u16].counters;
         counters.rx_packets += count as u64;
         counters.rx_bytes += bytes as u64;
+    }
+
+    /// Bridges or routes all `frames`, which came from the link of `port`. Returns their bytes.
+    #[inline]
+    pub(super) fn pass_on(&mut self, frames: &mut Vec<I::Buffer>, port: u16) -> usize {
+        match self.shared.port(port).bridged_to {
+            Some(other) => self.bridge(frames, port, other),
+            None => self.route_all(frames, Ingress::link(port)),
+        }
     }
 
     /// Sends all `frames` on their way, and returns their bytes.

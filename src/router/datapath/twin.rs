@@ -37,7 +37,7 @@ impl<I: Io> Datapath<'_, I> {
         port: u16,
     ) -> usize {
         let bytes = frames.iter().map(|frame| frame.frame().len()).sum();
-        let mac = self.shared.routing.interface(port).mac;
+        let &Interface { mac, is_raw_ip, .. } = self.shared.routing.interface(port);
         for frame in frames.drain(..) {
             let refusal = match ethernet::Header::split(frame.frame()) {
                 None => Some(DropReason::Malformed),
@@ -52,11 +52,14 @@ impl<I: Io> Datapath<'_, I> {
                 self.output.discard(frame, twin, reason);
                 continue;
             }
-            // A routing session must outlive an overload of the link.
-            let is_urgent = ethernet::ethertype(frame.frame()) == ethernet::ARP
-                || ip::traffic_class(ethernet::payload(frame.frame())) >= NETWORK_CONTROL
+            let is_discovery = ethernet::ethertype(frame.frame()) == ethernet::ARP
                 || Packet::of_frame(frame.frame()).is_some_and(|packet| ndp::is_ndp(&packet));
-            if is_urgent {
+            // A routing session must outlive an overload of the link.
+            let is_urgent = is_discovery
+                || ip::traffic_class(ethernet::payload(frame.frame())) >= NETWORK_CONTROL;
+            if is_discovery && is_raw_ip {
+                self.answer_for_raw_ip_peer(frame, twin);
+            } else if is_urgent {
                 self.output.expedite(frame, port);
             } else {
                 self.output.transmit(frame, port, Origin::NO_LOOP);

@@ -44,6 +44,9 @@ pub(in crate::router) struct Egress<B> {
     emulator: Option<Emulator<B>>,
     /// The frames that have come since the last poll.
     arrivals: usize,
+    /// The most frames that leave the pipeline at once. What the device refuses of a burst waits
+    /// outside the pipeline, so this is halved after a refusal, and otherwise doubled.
+    burst_len: usize,
 }
 
 /// A burst that has left a port's queue.
@@ -65,6 +68,7 @@ impl<B: Buffer> Egress<B> {
             urgent: VecDeque::with_capacity(URGENT_LIMIT),
             emulator,
             arrivals: 0,
+            burst_len: BURST,
         }
     }
 
@@ -86,7 +90,7 @@ impl<B: Buffer> Egress<B> {
             burst.push(frame);
         }
         if !self.queue.pipeline.is_empty() {
-            released += self.queue.pipeline.dequeue(burst, &mut budget, now);
+            released += self.queue.pipeline.dequeue_up_to(self.burst_len, burst, &mut budget, now);
         }
         self.queue.shaper.settle(budget);
         if let Some(stage) = self.ingress.as_mut().filter(|_| !burst.is_empty()) {
@@ -205,8 +209,9 @@ impl<B: Buffer> Port<B> {
         now: Instant,
     ) -> Instant {
         // While the device is full, packets stay in the pipeline, where its markers see them.
+        let is_new_burst = self.tx_buffer.is_empty();
         let due = match &mut self.egress {
-            Some(egress) if self.tx_buffer.is_empty() => {
+            Some(egress) if is_new_burst => {
                 let mut burst = Burst::new();
                 let Released { bytes, due } =
                     egress.release(&mut burst, &mut self.counters.drops, now);
@@ -222,6 +227,12 @@ impl<B: Buffer> Port<B> {
         }
         let offered = self.tx_buffer.len();
         io.transmit(index, &mut self.tx_buffer);
+        if let Some(egress) = self.egress.as_mut().filter(|_| is_new_burst) {
+            egress.burst_len = match self.tx_buffer.is_empty() {
+                true => egress.burst_len.max(2 * offered).min(BURST),
+                false => offered.div_ceil(2),
+            };
+        }
         let refused_bytes = bytes(&self.tx_buffer);
         self.counters.tx_packets += (offered - self.tx_buffer.len()) as u64;
         self.counters.tx_bytes +=

@@ -72,11 +72,11 @@ impl<B: Buffer> Planner<B> {
     pub fn start(config: Config, placement: &Placement, links: &[bool]) -> (Self, Vec<Router<B>>) {
         let mut rng = fastrand::Rng::with_seed(placement.seed);
         let neighbors = Arc::new(Neighbors::new(Hasher::new([rng.u64(..), rng.u64(..)])));
-        let interface = |(index, port): (usize, &config::Port)| Interface {
-            mac: placement.ports[port.trunk.map_or(index, usize::from)].mac,
-            mtu: port.mtu,
-            is_up: links[index],
-            addresses: port.addresses.clone(),
+        let interface = |(index, port): (usize, &config::Port)| {
+            let DeviceFacts { mac, is_raw_ip, .. } =
+                placement.ports[port.trunk.map_or(index, usize::from)];
+            let (mtu, addresses) = (port.mtu, port.addresses.clone());
+            Interface { mac, mtu, is_up: links[index], is_raw_ip, addresses }
         };
         let interfaces = config.ports.iter().enumerate().map(interface).collect();
         let owners =
@@ -104,6 +104,7 @@ impl<B: Buffer> Planner<B> {
                 .collect(),
             loop_backlogs: LoopBacklogs::for_workers(&receivers(&slots), placement.workers).into(),
             inboxes: (0..placement.workers).map(|_| Inbox::new(inbox_batches)).collect(),
+            bridged_hosts: config.ports.iter().map(|_| 0.into()).collect(),
         };
         let mut builder = Builder { shared: &shared, receivers: receivers(&slots), rng: &mut rng };
         let worker = |worker| builder.worker(&config, &slots, worker);
@@ -135,6 +136,18 @@ impl<B: Buffer> Planner<B> {
         }
         self.rebuild_routing(interfaces);
         self.updates(changes)
+    }
+
+    /// Takes what the new device of `port` has turned out to be. Its VLANs follow it.
+    pub fn set_device(&mut self, port: u16, facts: DeviceFacts) -> Vec<Update<B>> {
+        let mut interfaces = self.interfaces().to_vec();
+        for ((index, interface), own) in (0..).zip(&mut interfaces).zip(&self.config.ports) {
+            if own.trunk.unwrap_or(index) == port {
+                (interface.mac, interface.is_raw_ip) = (facts.mac, facts.is_raw_ip);
+            }
+        }
+        self.rebuild_routing(interfaces);
+        self.updates(Vec::new())
     }
 
     /// Takes all that the kernel now has, in place of what it had.

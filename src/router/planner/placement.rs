@@ -16,15 +16,18 @@ pub(crate) struct Placement {
 }
 
 /// What a port's device turned out to be.
+#[derive(Clone, Copy)]
 pub(crate) struct DeviceFacts {
     pub mac: Mac,
+    /// Whether it carries IP without Ethernet.
+    pub is_raw_ip: bool,
     /// Whether every worker has a transmit queue on it.
     pub is_shared: bool,
 }
 
 impl DeviceFacts {
     pub fn shared(mac: Mac) -> Self {
-        Self { mac, is_shared: true }
+        Self { mac, is_raw_ip: false, is_shared: true }
     }
 }
 

@@ -1,6 +1,7 @@
 //! The router's behaviour from outside, on a virtual clock.
 
 mod allocation;
+mod bridge;
 mod fast_path;
 mod floods;
 mod forwarding;
@@ -9,6 +10,7 @@ mod loops;
 mod neighbors;
 mod overload;
 mod paths;
+mod raw_ip;
 mod reload;
 mod robustness;
 mod routes;
@@ -50,6 +52,15 @@ fn two_ports(wan_keys: &str) -> String {
         device = 'tap:wan'
         addresses = ['198.18.1.1/24', '2001:db8:1::1/64']
         {wan_keys}"
+    )
+}
+
+/// The same two ports as a bridge.
+fn bridged(wan_keys: &str) -> String {
+    format!(
+        "bridge = [{{ ports = ['lan', 'wan'] }}]
+        [[port]]\nname = 'lan'\ndevice = 'tap:lan'
+        [[port]]\nname = 'wan'\ndevice = 'tap:wan'\n{wan_keys}"
     )
 }
 
@@ -116,6 +127,13 @@ impl Rig {
 
     fn set_links(&mut self, links: &[bool]) {
         let updates = self.planner.set_links(links);
+        self.apply(updates);
+    }
+
+    /// Gives `port` a device that carries IP without Ethernet.
+    fn make_raw_ip(&mut self, port: usize) {
+        let facts = DeviceFacts { is_raw_ip: true, ..DeviceFacts::shared(Mac(port_mac(port))) };
+        let updates = self.planner.set_device(port as u16, facts);
         self.apply(updates);
     }
 

@@ -74,3 +74,21 @@ fn absent_hosts_and_a_slow_shaper_leave_buffers_for_a_healthy_flow() {
     rig.run_until(at_millis(20_000));
     assert_eq!(rig.stats().queued, 0);
 }
+
+#[test]
+fn a_slow_device_leaves_the_waiting_frames_in_the_pipeline() {
+    let mut rig = Rig::new(&two_ports("pipeline = 'fifo'"));
+    let frame = Datagram::new(ENDS[0].0, ENDS[0].1).frame();
+    (0..900).for_each(|_| rig.receive(0, LAN, &frame));
+    let mut poll = |accepts, times| {
+        rig.devices.accepts = accepts;
+        (0..times).for_each(|_| _ = rig.workers[0].poll(&mut rig.devices, rig.now));
+        let stats = rig.stats();
+        stats.queued as u64 - stats.ports["wan"].queue.as_ref().unwrap().backlog_packets
+    };
+    poll(1, 200);
+    assert!((0..100).all(|_| poll(1, 1) <= 1));
+    // A device that keeps up again soon gets whole bursts.
+    poll(usize::MAX, 16);
+    assert_eq!(rig.stats().queued, 0);
+}

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use etherparse::{SlicedPacket, TcpOptionElement as Opt, TransportSlice};
 
-use super::*;
+use super::{bridge::Wrapping, *};
 use crate::{
     base::units::Duration,
     testing::Datagram,
@@ -152,6 +152,8 @@ struct Link {
     rig: Rig,
     connections: Vec<Connection>,
     delay: Duration,
+    /// What the frames have around them while they pass the router.
+    wrapping: Wrapping,
     /// Frames on their way from the senders to the router, and back.
     wires: [VecDeque<(Instant, Vec<u8>)>; 2],
 }
@@ -159,8 +161,12 @@ struct Link {
 impl Link {
     fn new(cases: &[Case], workers: usize) -> Self {
         let rig = Rig::with_workers(&two_ports("rate = '100mbit'\npipeline = 'edge'"), workers);
-        let mut link =
-            Self { rig, connections: Vec::new(), delay: DELAY, wires: Default::default() };
+        Self::through(rig, Wrapping::NONE, cases)
+    }
+
+    fn through(rig: Rig, wrapping: Wrapping, cases: &[Case]) -> Self {
+        let (connections, wires) = Default::default();
+        let mut link = Self { rig, connections, delay: DELAY, wrapping, wires };
         cases.iter().for_each(|&case| link.open(case));
         link
     }
@@ -180,7 +186,7 @@ impl Link {
         let syn = connection.frame(case.receiver_opens.into(), SYN, 0, self.rig.now);
         self.connections.push(connection);
         if case.receiver_opens {
-            self.rig.receive(0, WAN, &syn);
+            self.rig.receive(0, WAN, &self.wrapping.wrap(&syn));
         } else {
             self.wires[0].push_back((self.rig.now + self.delay, syn));
         }
@@ -208,16 +214,17 @@ impl Link {
             let (now, worker) =
                 (self.rig.now + Duration::from_micros(100), step / 1000 % self.rig.workers.len());
             for (port, frame) in self.rig.run_until(now) {
+                let frame = self.wrapping.unwrap(&frame);
                 if port == LAN {
                     self.wires[1].push_back((now + self.delay, frame));
                 } else if !is_reset(&frame) {
                     read(self.connection(&frame));
                     let ack = self.connection(&frame).answer(1, &frame, now).remove(0);
-                    self.rig.receive(worker, WAN, &ack);
+                    self.rig.receive(worker, WAN, &self.wrapping.wrap(&ack));
                 }
             }
             while let Some((_, frame)) = self.wires[0].pop_front_if(|(due, _)| *due <= now) {
-                self.rig.receive(0, LAN, &frame);
+                self.rig.receive(0, LAN, &self.wrapping.wrap(&frame));
             }
             while let Some((_, frame)) = self.wires[1].pop_front_if(|(due, _)| *due <= now) {
                 let sent = self.connection(&frame).answer(0, &frame, now);
@@ -270,6 +277,17 @@ fn the_window_follows_the_capacity_without_a_mark_or_a_loss() {
             link.assert_full_and_short(mbit as f64);
         }
         assert_eq!(link.queue().ce_marked(), 0);
+    }
+}
+
+#[test]
+fn a_bridge_steers_inside_tags_and_pppoe() {
+    for (wrapping, ends) in Wrapping::ALL.into_iter().zip(ENDS.into_iter().cycle()) {
+        let rig = Rig::with_workers(&bridged("rate = '20mbit'\npipeline = 'edge'"), 2);
+        let mut link = Link::through(rig, wrapping, &[Case { ends, ..USUAL }]);
+        link.run(500);
+        link.assert_full_and_short(20.0);
+        assert_eq!(link.queue().ce_marked(), 0, "{wrapping:?}");
     }
 }
 

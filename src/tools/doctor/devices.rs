@@ -37,12 +37,19 @@ const ON_AF_XDP: &[BadOffload] = &[
 pub(super) fn check(port: &Port, machine: &Machine) -> Vec<Finding> {
     let error = |text: &str| Level::Error.of("device", format!("{}: {text}", port.name));
     match &port.device {
+        Device::AfPacket(name) | Device::AfXdp(name)
+            if port.waits && dpdk::offloads(name, port.mtu).is_err() =>
+        {
+            let text =
+                format!("{}: {name} is absent or not set up, and will be waited for", port.name);
+            vec![Level::Warning.of("device", text)]
+        }
         Device::AfPacket(name) => interface(port, name, ON_AF_PACKET),
         Device::AfXdp(name) => interface(port, name, ON_AF_XDP),
         Device::Tap(_) if !machine.has("dev/net/tun") => {
             vec![error("a tap needs /dev/net/tun").fixed_by(["modprobe tun".into()])]
         }
-        Device::Virtio(path) if !std::path::Path::new(path).exists() => {
+        Device::Virtio(path) if !port.waits && !std::path::Path::new(path).exists() => {
             vec![error(&format!("there is no socket {path}; start the vhost end first"))]
         }
         _ => Vec::new(),

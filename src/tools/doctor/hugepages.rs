@@ -7,6 +7,11 @@ use crate::{
 };
 
 const CHECK: &str = "hugepages";
+const MAPPING_LIMIT_FILE: &str = "sys/module/vfio_iommu_type1/parameters/dma_entry_limit";
+const DEFAULT_MAPPING_LIMIT: usize = 65_535;
+/// From this release on, DPDK gives VFIO each normal page as a mapping of its own.
+const MAPS_EACH_PAGE_SINCE: u32 = 2311;
+const PAGE: usize = 4096;
 
 /// The command that reserves enough of the smallest `pages` for `bytes` to be free.
 pub(super) fn reserve_command(pages: &Hugepages, bytes: usize) -> Option<String> {
@@ -50,4 +55,28 @@ pub(super) fn check(
     level
         .of(CHECK, format!("{figures}{note}; {consequence}"))
         .fixed_by(reserve_command(&machine.hugepages(router_node), needed))
+}
+
+/// Whether VFIO takes as many mappings as a router on normal pages makes.
+pub(super) fn check_mappings(
+    config: &Config,
+    machine: &Machine,
+    nics: &[Nic],
+    needed: usize,
+    dpdk_release: u32,
+) -> Option<Finding> {
+    let has_hugepages =
+        config.runtime.hugepages.unwrap_or(machine.hugepages(None).free_bytes() >= needed);
+    let nic = nics.iter().find(|nic| nic.uses_iommu(machine))?;
+    let limit = machine.number(MAPPING_LIMIT_FILE).unwrap_or(DEFAULT_MAPPING_LIMIT);
+    let pages = needed.div_ceil(PAGE);
+    (dpdk_release >= MAPS_EACH_PAGE_SINCE && !has_hugepages && pages > limit).then(|| {
+        let text = format!(
+            "{}: without hugepages VFIO must map {pages} pages, and its limit is {limit}; use \
+             hugepages, or raise the limit",
+            nic.port
+        );
+        let raise = format!("echo {} > /{MAPPING_LIMIT_FILE}", 2 * pages);
+        Level::Error.of(CHECK, text).fixed_by([raise])
+    })
 }

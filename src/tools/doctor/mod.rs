@@ -50,10 +50,11 @@ impl Finding {
 }
 
 /// Examines the machine whose `sys`, `proc` and `dev` are in `root`. `memory` gives the bytes
-/// that the router needs with a number of workers.
+/// that the router needs with a number of workers. `dpdk_release` is 2211 for DPDK 22.11.
 pub(crate) fn examine(
     config: &Config,
     root: &Path,
+    dpdk_release: u32,
     memory: impl FnOnce(usize) -> usize,
 ) -> Vec<Finding> {
     let machine = Machine::at(root);
@@ -62,6 +63,7 @@ pub(crate) fn examine(
     let router_node = numa::router_node(&machine, &nics, &workers);
 
     let mut findings = vec![hugepages::check(config, &machine, &nics, memory, router_node)];
+    findings.extend(hugepages::check_mappings(config, &machine, &nics, memory, dpdk_release));
     findings.extend(nics.iter().flat_map(|nic| nic.check(&machine, &nics)));
     findings.extend(config.ports.iter().flat_map(|port| devices::check(port, &machine)));
     findings.extend(cores::check(config, &machine, &workers));

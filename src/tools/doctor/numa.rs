@@ -38,7 +38,7 @@ pub(super) fn check(
     let mut findings = Vec::new();
     for port in &config.ports {
         let file = match &port.device {
-            Device::Pci(address) => format!("sys/bus/pci/devices/{address}/numa_node"),
+            Device::Pci { address, .. } => format!("sys/bus/pci/devices/{address}/numa_node"),
             Device::AfXdp(name) | Device::AfPacket(name) => {
                 format!("sys/class/net/{name}/device/numa_node")
             }

@@ -1,5 +1,7 @@
 //! Whether each PCI NIC has a driver that DPDK can use, and an IOMMU.
 
+use std::ops::RangeInclusive;
+
 use super::{Finding, Level, Machine, add_boot_arguments, quoted};
 use crate::config::{Config, Device};
 
@@ -12,10 +14,24 @@ const UIO: [&str; 2] = ["uio_pci_generic", "igb_uio"];
 const BIFURCATED: [&str; 2] = ["mlx4_core", "mlx5_core"];
 /// The drivers that VFIO lets other devices in its group have.
 const ALLOWED_IN_GROUP: [&str; 3] = [VFIO, "pci-stub", "pcieport"];
+const INTEL: &str = "0x8086";
+/// The PCI device IDs of Intel's 800 series, whose driver is `ice`.
+const ICE_DEVICES: [RangeInclusive<u16>; 6] = [
+    0x124c..=0x124f,
+    0x12d1..=0x12de,
+    0x151d..=0x151d,
+    0x1591..=0x159b,
+    0x188a..=0x189a,
+    0x579c..=0x579f,
+];
+/// Where DPDK looks for the package that tells such a NIC how to parse packets.
+const ICE_PACKAGE_FOLDERS: [&str; 2] =
+    ["lib/firmware/updates/intel/ice/ddp", "lib/firmware/intel/ice/ddp"];
 
 pub(super) struct Nic<'a> {
     pub port: &'a str,
     address: &'a str,
+    arguments: &'a str,
     /// Empty if it has none.
     driver: String,
 }
@@ -23,9 +39,9 @@ pub(super) struct Nic<'a> {
 impl<'a> Nic<'a> {
     pub fn all(config: &'a Config, machine: &Machine) -> Vec<Self> {
         let nics = config.ports.iter().filter_map(|port| {
-            let Device::Pci(address) = &port.device else { return None };
+            let Device::Pci { address, arguments } = &port.device else { return None };
             let driver = machine.link(&format!("{DEVICES}/{address}/driver")).unwrap_or_default();
-            Some(Self { port: &port.name, address, driver })
+            Some(Self { port: &port.name, address, arguments, driver })
         });
         nics.collect()
     }
@@ -41,6 +57,10 @@ impl<'a> Nic<'a> {
 
     fn is_on(&self, drivers: &[&str]) -> bool {
         drivers.contains(&self.driver.as_str())
+    }
+
+    pub fn uses_iommu(&self, machine: &Machine) -> bool {
+        self.is_on(&[VFIO]) && self.has_iommu(machine)
     }
 
     /// Without an IOMMU the NIC needs physical addresses, which DPDK knows only for hugepages.
@@ -64,7 +84,26 @@ impl<'a> Nic<'a> {
         if self.is_on(&BIFURCATED) {
             return vec![self.check_driver(machine)];
         }
-        vec![self.check_iommu(machine, all), self.check_driver(machine)]
+        let findings = [self.check_iommu(machine, all), self.check_driver(machine)];
+        findings.into_iter().chain(self.check_ice_package(machine)).collect()
+    }
+
+    fn check_ice_package(&self, machine: &Machine) -> Option<Finding> {
+        let id =
+            u16::from_str_radix(machine.text(&self.file("device")).strip_prefix("0x")?, 16).ok()?;
+        let is_ice = machine.text(&self.file("vendor")) == INTEL
+            && ICE_DEVICES.iter().any(|ids| ids.contains(&id));
+        let has_package = ICE_PACKAGE_FOLDERS.iter().any(|folder| {
+            ["ice.pkg", "ice.pkg.xz"].iter().any(|name| machine.has(&format!("{folder}/{name}")))
+        });
+        (is_ice && !has_package && !self.arguments.contains("safe-mode-support=1")).then(|| {
+            let text = format!(
+                "needs Intel's DDP package as /{}/ice.pkg; install it or unpack it, or add \
+                 `,safe-mode-support=1` to the device to run without RSS",
+                ICE_PACKAGE_FOLDERS[1]
+            );
+            self.finding(Level::Error, "driver", &text)
+        })
     }
 
     fn check_driver(&self, machine: &Machine) -> Finding {
@@ -90,6 +129,16 @@ impl<'a> Nic<'a> {
     fn check_iommu(&self, machine: &Machine, all: &[Self]) -> Finding {
         let finding = |level, text: &str| self.finding(level, "iommu", text);
         if !self.has_iommu(machine) {
+            // Most rented machines are guests, whose firmware nobody can change.
+            if machine.text("proc/cpuinfo").contains(" hypervisor")
+                && !self.needs_physical_addresses(machine)
+            {
+                let text =
+                    "has no IOMMU in this virtual machine, so vfio-pci needs its no-IOMMU mode";
+                let mode = "echo 1 > /sys/module/vfio/parameters/enable_unsafe_noiommu_mode";
+                return finding(Level::Error, text)
+                    .fixed_by([format!("modprobe {VFIO}"), mode.into()]);
+            }
             let (level, outcome) = match self.needs_physical_addresses(machine) {
                 true => (Level::Warning, "so it can write to any memory"),
                 false => (Level::Error, "which vfio-pci needs"),

@@ -65,7 +65,7 @@ impl Server {
     fn problems(&self, keys: &str) -> Vec<Finding> {
         let text = format!("[[port]]\nname = 'wan'\ndevice = 'pci:8a:00.0'\n[runtime]\n{keys}");
         let config = Config::from_source(&Source::new("test.toml", text)).unwrap();
-        let mut findings = examine(&config, self.0.path(), |_| 101 << 20);
+        let mut findings = examine(&config, self.0.path(), 2311, |_| 101 << 20);
         findings.retain(|finding| finding.level != Level::Ok);
         findings
     }
@@ -121,6 +121,40 @@ fn a_nic_of_the_kernels_is_taken_down_and_bound() {
     let no_iommu = ("iommu", Level::Error, "intel_iommu=on iommu=pt");
     server.has(ISOLATED, &[no_iommu, ("driver", Level::Error, commands)]);
     server.bind(NIC, "mlx5_core").has(ISOLATED, &[]);
+}
+
+#[test]
+fn normal_pages_must_fit_into_vfios_mappings() {
+    const NORMAL: &str = "workers = [6]\nhugepages = false";
+    let server = Server::healthy();
+    // 101 MiB are 25,856 pages.
+    server.write("sys/module/vfio_iommu_type1/parameters/dma_entry_limit", "25855");
+    server.has(NORMAL, &[("hugepages", Level::Error, "must map 25856 pages")]);
+    server.has(ISOLATED, &[]);
+    server
+        .write("sys/module/vfio_iommu_type1/parameters/dma_entry_limit", "25856")
+        .has(NORMAL, &[]);
+}
+
+#[test]
+fn a_guest_without_an_iommu_is_not_sent_to_its_firmware() {
+    let server = Server::healthy();
+    server.write("proc/cpuinfo", "vendor_id\t: GenuineIntel\nflags\t: fpu hypervisor avx");
+    server.bind(NIC, "ena").clear(&format!("{NIC}/iommu_group"));
+    let mode = ("iommu", Level::Error, "enable_unsafe_noiommu_mode");
+    server.has(ISOLATED, &[mode, ("driver", Level::Error, "is bound to ena")]);
+}
+
+#[test]
+fn an_e810_needs_its_package_in_a_form_that_dpdk_reads() {
+    let server = Server::healthy();
+    server.write(&format!("{NIC}/vendor"), "0x8086").write(&format!("{NIC}/device"), "0x1572");
+    server.has(ISOLATED, &[]);
+    server
+        .write(&format!("{NIC}/device"), "0x159b")
+        .write("lib/firmware/intel/ice/ddp/ice.pkg.zst", "");
+    server.has(ISOLATED, &[("driver", Level::Error, "DDP package")]);
+    server.write("lib/firmware/intel/ice/ddp/ice.pkg", "").has(ISOLATED, &[]);
 }
 
 #[test]

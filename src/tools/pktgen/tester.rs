@@ -168,7 +168,7 @@ fn open_devices(path: &PathOptions, mtu: u16) -> Result<(DeviceIo, Vec<Device>)>
     let names = [Some(&path.tx), path.rx.as_ref().filter(|&rx| *rx != path.tx)];
     let kinds = names.into_iter().flatten().map(|name| name.parse().map_err(Error::msg));
     let kinds: Vec<config::Device> = kinds.collect::<Result<_>>()?;
-    let request = |kind| Request { name: "the device", kind, mac: None, mtu, queues: None };
+    let request = |kind| Request::plain("the device", kind, mtu);
     let requests: Vec<_> = kinds.iter().map(request).collect();
     let (pool, mut devices) = dpdk::open_all(&requests, 1, SPARE_BUFFERS, None)?;
     dpdk::register_thread()?;

@@ -7,13 +7,13 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use pcap_file::{
-    DataLink,
     pcap::{PcapHeader, PcapPacket, PcapReader, PcapWriter},
     pcapng::{Block, PcapNgReader},
 };
 
+use super::link_type::{Framing, LinkType};
 use crate::base::io::HeapBuffer;
 
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
@@ -23,28 +23,22 @@ const SNAP_LEN: u32 = 262_144;
 pub(crate) struct Record {
     pub time: Duration,
     pub frame: HeapBuffer,
+    pub framing: Framing,
 }
 
 /// A file, with the bytes that were read to tell its format put back.
 type Input = Chain<Cursor<[u8; 4]>, File>;
 
 enum Format {
-    Pcap(PcapReader<Input>),
-    PcapNg(PcapNgReader<Input>),
+    Pcap(PcapReader<Input>, LinkType),
+    /// With the link type of each interface in the present section.
+    PcapNg(PcapNgReader<Input>, Vec<LinkType>),
 }
 
 pub(crate) struct Reader {
     path: PathBuf,
     format: Format,
     frames: u64,
-}
-
-fn check_link(link: DataLink) -> Result<()> {
-    ensure!(
-        link == DataLink::ETHERNET,
-        "its link type is {link:?}; capture on an Ethernet interface"
-    );
-    Ok(())
 }
 
 impl Reader {
@@ -55,11 +49,11 @@ impl Reader {
             file.read_exact(&mut magic).context("not a pcap or pcapng file")?;
             let input = Cursor::new(magic).chain(file);
             if magic == PCAPNG_MAGIC {
-                return Ok(Format::PcapNg(PcapNgReader::new(input)?));
+                return Ok(Format::PcapNg(PcapNgReader::new(input)?, Vec::new()));
             }
             let reader = PcapReader::new(input).context("not a pcap or pcapng file")?;
-            check_link(reader.header().datalink)?;
-            Ok(Format::Pcap(reader))
+            let link = LinkType::of(reader.header().datalink)?;
+            Ok(Format::Pcap(reader, link))
         };
         Ok(Self {
             path: path.into(),
@@ -75,21 +69,31 @@ impl Reader {
     }
 
     fn read(&mut self) -> Result<Option<Record>> {
-        let record = |time, frame: &[u8]| Ok(Some(Record { time, frame: frame.into() }));
+        let record = |link: Option<&LinkType>, time, data: &[u8]| {
+            let (frame, framing) = link.context("its interface is not described")?.frame(data)?;
+            Ok(Some(Record { time, frame, framing }))
+        };
         match &mut self.format {
-            Format::Pcap(reader) => match reader.next_packet().transpose()? {
-                Some(packet) => record(packet.timestamp(), packet.data()),
+            Format::Pcap(reader, link) => match reader.next_packet().transpose()? {
+                Some(packet) => record(Some(link), packet.timestamp(), packet.data()),
                 None => Ok(None),
             },
-            Format::PcapNg(reader) => loop {
+            Format::PcapNg(reader, links) => loop {
                 match reader.next_block().transpose()?.map(|(block, _)| block) {
-                    Some(Block::InterfaceDescription(interface)) => check_link(interface.linktype)?,
-                    Some(Block::EnhancedPacket(packet)) => {
-                        return record(packet.timestamp, &packet.data);
+                    Some(Block::SectionHeader(_)) => links.clear(),
+                    Some(Block::InterfaceDescription(interface)) => {
+                        links.push(LinkType::of(interface.linktype)?);
                     }
-                    Some(Block::Packet(packet)) => return record(packet.timestamp, &packet.data),
+                    Some(Block::EnhancedPacket(packet)) => {
+                        let link = links.get(packet.interface_id as usize);
+                        return record(link, packet.timestamp, &packet.data);
+                    }
+                    Some(Block::Packet(packet)) => {
+                        let link = links.get(packet.interface_id as usize);
+                        return record(link, packet.timestamp, &packet.data);
+                    }
                     Some(Block::SimplePacket(packet)) => {
-                        return record(Duration::ZERO, &packet.data);
+                        return record(links.first(), Duration::ZERO, &packet.data);
                     }
                     Some(_) => {}
                     None => return Ok(None),
@@ -204,13 +208,11 @@ mod tests {
 
     #[test]
     fn a_capture_of_another_link_type_is_refused() {
-        const LINUX_COOKED: u32 = 113;
+        const WIFI: u32 = 105;
         for order in Order::BOTH {
-            for file in
-                [order.pcap(0xa1b2_c3d4, LINUX_COOKED, 0), order.pcapng(None, LINUX_COOKED, 0)]
-            {
+            for file in [order.pcap(0xa1b2_c3d4, WIFI, 0), order.pcapng(None, WIFI, 0)] {
                 let error = format!("{:#}", first(&file).map(drop).unwrap_err());
-                assert!(error.contains("capture on an Ethernet interface"), "{error}");
+                assert!(error.contains("Lotka reads Ethernet"), "{error}");
             }
         }
     }

@@ -2,13 +2,14 @@
 //! Uses `base`, `wire`, `config` and `router`.
 
 mod capture;
+mod link_type;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 
 pub(crate) use self::capture::Reader;
-use self::capture::Writer;
+use self::{capture::Writer, link_type::Framing};
 use crate::{
     base::{
         io::{Buffer, HeapBuffer, Io},
@@ -32,7 +33,7 @@ const IDLE_TIMER_LIMIT: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Destinations {
     AsCaptured,
-    /// Each is replaced by the MAC of the port, so that a capture from any network is forwarded.
+    /// Each is replaced by the MAC of a routed port, so that a capture from any network is forwarded.
     Rewritten,
 }
 
@@ -115,9 +116,13 @@ pub(crate) fn run(
         writers.push((*port, Writer::create(path)?));
     }
 
-    let placement = Placement::detached(config, SEED);
+    let mut placement = Placement::detached(config, SEED);
+    for (port, first, _) in &readers {
+        placement.ports[*port].is_raw_ip |=
+            first.as_ref().is_some_and(|first| first.framing == Framing::RawIp);
+    }
     let mut replay = Replay {
-        router: Router::new(config, SEED),
+        router: Router::workers(config, &placement).swap_remove(0),
         outputs: Outputs::default(),
         writers,
         epoch: readers
@@ -134,8 +139,10 @@ pub(crate) fn run(
         .min_by_key(|(_, next, _)| (next.is_none(), next.as_ref().map(|record| record.time)))
         && let Some(mut record) = next.take()
     {
+        let is_routed = config.ports[*port].bridge.is_none();
         if let Some((link, _)) = ethernet::Header::split_mut(record.frame.frame_mut())
-            && destinations == Destinations::Rewritten
+            && (record.framing != Framing::Ethernet
+                || destinations == Destinations::Rewritten && is_routed)
             && !link.destination.is_group()
         {
             link.destination = placement.ports[*port].mac;
