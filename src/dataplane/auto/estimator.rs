@@ -38,7 +38,7 @@ const MAX_FRAME_TIME: Duration = Duration::from_millis(30);
 const MIN_AVERAGING_TIME: Duration = Duration::from_millis(50);
 const MIN_AVERAGED_BYTES: u64 = 6 * FULL_FRAME;
 /// A gap in the deliveries counts for at most this part of a round trip, or this time.
-const LONGEST_GAP_OF_RTT: f64 = 0.75;
+const LONGEST_GAP_OF_RTT: f64 = 0.5;
 const MIN_LONGEST_GAP: Duration = Duration::from_millis(20);
 
 /// The link is taken to be full above the first of these multiples of the target, and overloaded
@@ -102,6 +102,8 @@ pub(crate) struct Guidance {
 pub(crate) struct Estimator {
     /// Replaces what the measured jitter adds to the target.
     jitter: Option<Duration>,
+    /// For how many round trips the link must have room before the gain rises.
+    gain_delay_rtts: f64,
     delivery: DeliveryRate,
     queue: QueueState,
     base_check: BaseCheck,
@@ -124,6 +126,7 @@ impl Estimator {
     pub fn new(jitter: Option<Duration>) -> Self {
         Self {
             jitter,
+            gain_delay_rtts: GAIN_DELAY_RTTS,
             delivery: DeliveryRate::new(),
             queue: QueueState::new(),
             base_check: BaseCheck::new(Instant::START),
@@ -137,6 +140,13 @@ impl Estimator {
             last_room: Instant::START,
             hold_until: Instant::START,
         }
+    }
+
+    /// For a loop, which learns from reports a few times in a round trip, and not from each packet.
+    /// A gap between the bursts of a cellular link then passes more easily for room, so the gain
+    /// waits a round trip longer.
+    pub fn for_reports(jitter: Option<Duration>) -> Self {
+        Self { gain_delay_rtts: GAIN_DELAY_RTTS + 1.0, ..Self::new(jitter) }
     }
 
     pub fn set_jitter(&mut self, jitter: Option<Duration>) {
@@ -230,7 +240,8 @@ impl Estimator {
         if !has_traffic || queueing + self.queue.reverse_excess() <= target.scaled(FULL_ABOVE) {
             self.last_room = now;
             let round_trips = (now - self.last_full).as_secs_f64() / rtt.as_secs_f64();
-            let gain = (1.0 + GAIN_PER_RTT * (round_trips - GAIN_DELAY_RTTS)).clamp(1.0, MAX_GAIN);
+            let gain =
+                (1.0 + GAIN_PER_RTT * (round_trips - self.gain_delay_rtts)).clamp(1.0, MAX_GAIN);
             return self.rate.max(delivered.scaled(if self.is_starting {
                 STARTUP_GAIN
             } else {

@@ -6,13 +6,26 @@
 //! round trip, and the rest of the sender's window waits in the router.
 
 use super::{Guidance, estimator::LOWEST_RATE};
-use crate::base::units::{Duration, Rate};
+use crate::{
+    base::units::{Duration, Rate},
+    wire::ethernet::FULL_FRAME,
+};
 
 /// The distance from the allowance is removed in this part of a round trip.
 const CORRECTION_RTTS: f64 = 0.3;
 /// Delivery goes on at no less than this part of the rate of arrivals, so that it cannot stall
 /// when the senders have finished.
 const MIN_GAIN: f64 = 0.1;
+/// A sender that paces itself may leave the part of its window unused that should wait in the router,
+/// and later send it all into the modem. So markers keep that part to this time plus these bytes.
+const MAX_WAIT: Duration = Duration::from_millis(100);
+const MAX_WAIT_BYTES: u64 = 64 * FULL_FRAME;
+
+/// The `link`'s guidance for senders that can only be held back.
+pub(super) fn with_bounded_tolerance(link: Guidance) -> Guidance {
+    let limit = MAX_WAIT + link.rate.time_for(MAX_WAIT_BYTES);
+    Guidance { tolerance: link.tolerance.min(limit), ..link }
+}
 
 #[derive(Default)]
 pub(super) struct HoldBack {

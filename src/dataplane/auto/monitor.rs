@@ -2,7 +2,7 @@
 
 use super::{
     BULK_FRAME, Estimator, Guidance, Sample,
-    hold_back::HoldBack,
+    hold_back::{HoldBack, with_bounded_tolerance},
     timing::{Clock, Departure, FlowTiming, Reading},
 };
 use crate::{
@@ -141,7 +141,10 @@ impl Monitor {
     }
 
     pub fn guidance(&self, direction: Direction) -> Guidance {
-        self.way(direction).estimator.guidance()
+        match direction {
+            Direction::Outbound => self.outbound.estimator.guidance(),
+            Direction::Inbound => with_bounded_tolerance(self.inbound.estimator.guidance()),
+        }
     }
 
     /// The rate for traffic that no window limits; none while the queue cannot be seen.

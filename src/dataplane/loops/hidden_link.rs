@@ -33,7 +33,7 @@ const GOLDEN_RATIO: f64 = 1.618_033_988_749_895;
 impl HiddenLink {
     pub fn new(jitter: Option<Duration>) -> Self {
         Self {
-            estimator: Estimator::new(jitter),
+            estimator: Estimator::for_reports(jitter),
             outbound: BaseDelay::default(),
             inbound: BaseDelay::default(),
             receiver_time: Instant::START,

@@ -194,9 +194,12 @@ impl RateControl {
         let bytes = gained(|report| report.bytes.get());
         let lost = gained(|report| report.lost.get());
         let floor = Rate::of(2 * FULL_FRAME, self.interval);
+        // The ceiling leaves the floor to every loop, so traffic below that cannot have caused a
+        // loss. It is an outage's, and must not slow the next transfer down.
+        let offered = Rate::of((u64::from(packets) + u64::from(lost)) * FULL_FRAME, length);
         self.ceiling.on_interval(
             packets,
-            lost,
+            if offered < floor { 0 } else { lost },
             self.rate.max(floor),
             Rate::of(bytes.into(), length),
         );

@@ -40,10 +40,14 @@ impl<I: Io> Datapath<'_, I> {
         match (near.is_raw_ip, far.is_raw_ip) {
             (false, true) => self.keep_only_ip(frames, from),
             (true, false) => self.address_to_host(frames, to),
-            _ if all_fit
-                && self.shared.port(to).is_direct()
-                && self.output.ports[to].push_all_direct(frames, frames.len(), received) => {}
             _ => {}
+        }
+        let is_untouched = all_fit && near.is_raw_ip == far.is_raw_ip;
+        if is_untouched
+            && self.shared.port(to).is_direct()
+            && self.output.ports[to].push_all_direct(frames, frames.len(), received)
+        {
+            return received;
         }
         while !frames.is_empty() {
             let mut burst = frames.drain(..frames.len().min(BURST)).collect();
