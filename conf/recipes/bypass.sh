@@ -27,5 +27,5 @@ if [ "$state" = on ]; then
 fi
 for interface in "$@"; do
     silence "$interface"
-    [ "$state" = off ] || ip link set dev "$interface" master lotka-bypass up
+    [ "$state" = off ] || ip link set dev "$interface" master lotka-bypass up || true
 done

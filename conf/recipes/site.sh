@@ -20,7 +20,6 @@ ip route flush table $table 2>/dev/null || true
 [ "$1" = up ] || exit 0
 lan=$2 hub=$3
 
-ip address replace 198.19.255.1/30 dev lotka1
 # The hub sees the whole site as 198.19.255.1. The loop's messages leave with the modem's address,
 # whatever that is at the time.
 nft -f - <<END
@@ -32,6 +31,8 @@ table ip lotka {
     }
 }
 END
+# Lotka is calling the hub already, and its first message must not pass before the NAT is there.
+ip address replace 198.19.255.1/30 dev lotka1
 # This default route vanishes with the tap, and the main table's then takes over.
 ip route add default via 198.19.255.2 table $table
 ip route add throw "$hub" table $table

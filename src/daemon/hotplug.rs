@@ -57,8 +57,12 @@ impl Hotplug {
                 let Some(returned) = watch.reopen(daemon, index, device) else { continue };
                 *device = returned;
                 log_opening(port, device);
-                daemon.apply(planner.set_device(index as u16, facts(device)))?;
-                daemon.workers.attach(index, device)?;
+                let planned = daemon.apply(planner.set_device(index as u16, facts(device)));
+                // If a worker is too late for either step, the next call starts over.
+                planned.and_then(|()| daemon.workers.attach(index, device)).inspect_err(|_| {
+                    _ = daemon.workers.detach(index);
+                    device.close();
+                })?;
             } else if device.has_vanished() || watch.has_given_up(device) {
                 daemon.workers.detach(index)?;
                 device.close();

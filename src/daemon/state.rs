@@ -3,7 +3,7 @@
 
 use std::{
     path::PathBuf,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard, PoisonError, TryLockError},
 };
 
 use anyhow::Result;
@@ -77,7 +77,10 @@ impl Daemon {
     /// The planner, unless it is busy. The supervisor must not wait for a long reload, and tries
     /// again at its next tick.
     pub fn idle_planner(&self) -> Option<MutexGuard<'_, Planner<Mbuf>>> {
-        self.planner.try_lock().ok()
+        match self.planner.try_lock() {
+            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+            planner => planner.ok(),
+        }
     }
 
     pub fn devices(&self) -> MutexGuard<'_, Vec<Option<Device>>> {

@@ -17,13 +17,13 @@ const CORRECTION_RTTS: f64 = 0.3;
 /// when the senders have finished.
 const MIN_GAIN: f64 = 0.1;
 /// A sender that paces itself may leave the part of its window unused that should wait in the router,
-/// and later send it all into the modem. So markers keep that part to this time plus these bytes.
-const MAX_WAIT: Duration = Duration::from_millis(100);
-const MAX_WAIT_BYTES: u64 = 64 * FULL_FRAME;
+/// and later send it all into the modem. So markers keep that part to one round trip's worth, which
+/// covers the sender's own cut after a loss, plus these bytes.
+const MAX_WAITING_BYTES: u64 = 96 * FULL_FRAME;
 
 /// The `link`'s guidance for senders that can only be held back.
 pub(super) fn with_bounded_tolerance(link: Guidance) -> Guidance {
-    let limit = MAX_WAIT + link.rate.time_for(MAX_WAIT_BYTES);
+    let limit = link.base_rtt + link.rate.time_for(MAX_WAITING_BYTES);
     Guidance { tolerance: link.tolerance.min(limit), ..link }
 }
 

@@ -61,7 +61,7 @@ impl DeviceLimit {
     }
 }
 
-/// What a NIC must still hold if it sends at its link's speed. Few drivers tell that exactly.
+/// What a NIC must still hold if it sends at its link's speed. Drivers do not tell that reliably.
 #[derive(Default)]
 pub(crate) struct LineBacklog {
     /// In bytes on the wire.

@@ -80,8 +80,9 @@ impl Device {
         matches!(&self.backend, Backend::Driver(device) if device.needs_reset())
     }
 
-    /// Closes it, once its queues have been dropped. Its counters stay.
+    /// Closes it, once the workers have given up its queues. Its counters stay.
     pub fn close(&mut self) {
+        (self.rx, self.tx) = Default::default();
         self.earlier_losses = self.losses();
         self.backend = Backend::Gone;
     }

@@ -18,10 +18,9 @@ use crate::{
 
 /// The descriptors of each receive and transmit ring.
 pub(super) const RING_SIZE: usize = 1024;
-
-/// Drivers learn of sent frames only in batches, so up to this many descriptors can seem to be in
-/// use on a NIC that has nothing left to send.
-const UNREPORTED_DESCRIPTORS: u64 = 128;
+/// The transmit ring of a NIC behind a pipeline. While pause frames hold the NIC up, only this limits
+/// what it holds, since drivers do not tell reliably which frames have left.
+pub(super) const SHORT_RING_SIZE: usize = 256;
 
 /// Drivers write to their own state when their counters or their link are read, so only one thread
 /// may read at a time.
@@ -126,16 +125,17 @@ impl Ethdev {
         self,
         pool: Pool,
         queues: QueueCounts,
+        tx_ring: usize,
         mtu: u16,
         filter: MacFilter,
     ) -> Result<(Arc<Self>, Vec<Rx>, Vec<Tx>)> {
         let (rx_queues, tx_queues) = (queues.rx.try_into()?, queues.tx.try_into()?);
-        let ring_size = RING_SIZE as u16;
         let setup = sys::lotka_port_setup {
             pool: pool.raw(),
             rx_queues,
             tx_queues,
-            ring_size,
+            rx_ring: RING_SIZE as u16,
+            tx_ring: tx_ring.try_into()?,
             mtu,
             promiscuous: filter == MacFilter::Promiscuous,
             sets_mtu: self.driver.needs_mtu_call(),
@@ -152,7 +152,7 @@ impl Ethdev {
         let queue = |index| Queue { port: device.id, index, device: Arc::clone(&device) };
         let (rx, tx) = (
             (0..rx_queues).map(queue).map(Rx).collect(),
-            (0..tx_queues).map(queue).map(Tx::new).collect(),
+            (0..tx_queues).map(queue).map(Tx).collect(),
         );
         Ok((device, rx, tx))
     }
@@ -179,12 +179,7 @@ struct Queue {
 }
 
 pub(crate) struct Rx(Queue);
-
-pub(crate) struct Tx {
-    queue: Queue,
-    /// Whether the driver tells which descriptors are in use.
-    tells_backlog: bool,
-}
+pub(crate) struct Tx(Queue);
 
 impl Rx {
     /// Appends up to a burst to `frames`, within its capacity.
@@ -203,17 +198,11 @@ impl Rx {
 }
 
 impl Tx {
-    fn new(queue: Queue) -> Self {
-        let mut tx = Self { queue, tells_backlog: false };
-        tx.tells_backlog = tx.descriptors_in_use() == Some(0);
-        tx
-    }
-
     /// Sends up to `count` from the front of `frames`, and leaves what the ring has no room for.
     #[inline]
     pub(super) fn transmit(&mut self, count: usize, frames: &mut Vec<Mbuf>) {
         let (Queue { port, index, .. }, offered) =
-            (&self.queue, u16::try_from(count.min(frames.len())).unwrap_or(u16::MAX));
+            (&self.0, u16::try_from(count.min(frames.len())).unwrap_or(u16::MAX));
         // SAFETY: the queue runs and is ours alone, and an `Mbuf` is a pointer.
         let sent =
             unsafe { sys::lotka_tx_burst(*port, *index, frames.as_mut_ptr().cast(), offered) };
@@ -222,21 +211,10 @@ impl Tx {
     }
 
     pub(super) fn link_speed(&self) -> Rate {
-        match self.queue.device.mbit.load(Ordering::Relaxed) {
+        match self.0.device.mbit.load(Ordering::Relaxed) {
             0 => Rate::MAX,
             mbit => Rate::from_bps(u64::from(mbit) * 1_000_000),
         }
-    }
-
-    /// How many frames are surely still in the ring, as they are while the NIC is paused.
-    pub(super) fn overdue_frames(&self) -> u64 {
-        let in_use = self.tells_backlog.then(|| self.descriptors_in_use()).flatten();
-        in_use.unwrap_or(0).saturating_sub(UNREPORTED_DESCRIPTORS)
-    }
-
-    fn descriptors_in_use(&self) -> Option<u64> {
-        // SAFETY: the queue runs and is ours alone.
-        unsafe { sys::lotka_tx_backlog(self.queue.port, self.queue.index) }.try_into().ok()
     }
 }
 

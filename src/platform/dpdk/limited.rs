@@ -7,7 +7,6 @@ use crate::{
         units::{Duration, Instant},
     },
     dataplane::queue::{DeviceLimit, LineBacklog},
-    wire::ethernet::FULL_FRAME,
 };
 
 /// How long a NIC's ring may take to drain. A worker that sleeps is back well within that.
@@ -20,8 +19,6 @@ pub(crate) struct Limited {
     pub(super) queue: TxQueue,
     limit: DeviceLimit,
     line: LineBacklog,
-    /// The mean length of the frames that were sent last.
-    frame_len: u64,
     start: std::time::Instant,
 }
 
@@ -33,7 +30,7 @@ impl Limited {
     pub(super) fn new(queue: TxQueue) -> Self {
         let span = if matches!(queue, TxQueue::Socket(_)) { KERNEL_SPAN } else { NIC_SPAN };
         let (limit, line) = (DeviceLimit::new(span), LineBacklog::default());
-        Self { queue, limit, line, frame_len: FULL_FRAME, start: std::time::Instant::now() }
+        Self { queue, limit, line, start: std::time::Instant::now() }
     }
 
     /// Sends from the front of `frames`, and leaves what is beyond the limit or is not accepted.
@@ -58,7 +55,7 @@ impl Limited {
             let sent_bytes = waiting - bytes(frames);
             self.limit.add(sent_bytes);
             self.line.add(sent, sent_bytes);
-            (waiting, self.frame_len) = (waiting - sent_bytes, sent_bytes / sent as u64);
+            waiting -= sent_bytes;
         }
     }
 
@@ -66,9 +63,7 @@ impl Limited {
     fn backlog(&mut self, now: Instant) -> u64 {
         match &self.queue {
             TxQueue::Socket(socket) => socket.backlog(),
-            TxQueue::Driver(nic) => {
-                self.line.at(nic.link_speed(), now).max(nic.overdue_frames() * self.frame_len)
-            }
+            TxQueue::Driver(nic) => self.line.at(nic.link_speed(), now),
             _ => 0,
         }
     }

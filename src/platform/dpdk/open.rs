@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::{
     Losses, MacFilter, Pool, Request, RxQueue, TxQueue,
     device::{Backend, Device},
-    ethdev::{Ethdev, QueueCounts, RING_SIZE},
+    ethdev::{Ethdev, QueueCounts, RING_SIZE, SHORT_RING_SIZE},
     interface::Interface,
     limited::Limited,
     packet_reader::Reader,
@@ -149,7 +149,9 @@ impl Request<'_> {
         backend: impl FnOnce(Arc<Ethdev>) -> Backend,
     ) -> Result<Device> {
         let (counts, own) = (self.queue_counts(&device, workers)?, device.mac);
-        let (device, rx, tx) = device.start(pool, counts, self.mtu, self.filter(own))?;
+        let is_limited = self.has_pipeline && matches!(self.kind, Kind::Pci { .. });
+        let tx_ring = if is_limited { SHORT_RING_SIZE } else { RING_SIZE };
+        let (device, rx, tx) = device.start(pool, counts, tx_ring, self.mtu, self.filter(own))?;
         let rx_queue = match self.kind {
             Kind::AfXdp(_) => RxQueue::UnfinishedChecksums,
             _ => RxQueue::Driver,

@@ -9,11 +9,10 @@
 #include <rte_mbuf_pool_ops.h>
 #include <rte_timer.h>
 
-/* The descriptors that one look at a transmit ring stands for. */
-#define BACKLOG_STEP 16
+/* The size of a buffer that AF_XDP takes, whatever the size of a page. */
+#define XDP_CHUNK 4096
 
 static atomic_bool needs_reset[RTE_MAX_ETHPORTS];
-static uint16_t tx_ring_sizes[RTE_MAX_ETHPORTS];
 
 int lotka_errno(void)
 {
@@ -24,7 +23,7 @@ int lotka_errno(void)
  * assumes that, and registers only as much memory with the kernel as it would take. */
 static int populate_pages(struct rte_mempool *pool)
 {
-	size_t page = getpagesize(), len = pool->size * page;
+	size_t page = getpagesize(), len = (size_t)pool->size * XDP_CHUNK;
 	const struct rte_memzone *zone =
 		rte_memzone_reserve_aligned("lotka_pages", len, pool->socket_id, 0, page);
 
@@ -133,7 +132,7 @@ static int on_reset(uint16_t port, enum rte_eth_event_type event __rte_unused,
 int lotka_port_start(uint16_t port, const struct lotka_port_setup *setup, const char **step)
 {
 	struct rte_eth_conf conf = { .rxmode.mtu = setup->mtu };
-	uint16_t rx_ring = setup->ring_size, tx_ring = setup->ring_size;
+	uint16_t rx_ring = setup->rx_ring, tx_ring = setup->tx_ring;
 	int socket = rte_eth_dev_socket_id(port);
 	struct rte_eth_dev_info device;
 
@@ -156,7 +155,6 @@ int lotka_port_start(uint16_t port, const struct lotka_port_setup *setup, const 
 	TRY("report resets",
 	    rte_eth_dev_callback_register(port, RTE_ETH_EVENT_INTR_RESET, on_reset, NULL));
 	TRY("size its rings", rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx_ring, &tx_ring));
-	tx_ring_sizes[port] = tx_ring;
 	for (uint16_t queue = 0; queue < setup->rx_queues; queue++)
 		TRY("set up a receive queue",
 		    rte_eth_rx_queue_setup(port, queue, rx_ring, socket, NULL, setup->pool));
@@ -242,18 +240,4 @@ uint16_t lotka_rx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t co
 uint16_t lotka_tx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t count)
 {
 	return rte_eth_tx_burst(port, queue, (struct rte_mbuf **)mbufs, count);
-}
-
-/* Drivers differ in the end of the ring from which they count, so all of it is sampled. */
-int lotka_tx_backlog(uint16_t port, uint16_t queue)
-{
-	int backlog = 0;
-
-	for (uint16_t offset = 0; offset < tx_ring_sizes[port]; offset += BACKLOG_STEP) {
-		int status = rte_eth_tx_descriptor_status(port, queue, offset);
-		if (status < 0)
-			return status;
-		backlog += status == RTE_ETH_TX_DESC_FULL ? BACKLOG_STEP : 0;
-	}
-	return backlog;
 }

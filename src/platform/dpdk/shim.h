@@ -42,7 +42,8 @@ struct lotka_port_setup {
 	struct rte_mempool *pool;
 	uint16_t rx_queues;
 	uint16_t tx_queues;
-	uint16_t ring_size;
+	uint16_t rx_ring;
+	uint16_t tx_ring;
 	uint16_t mtu;
 	bool promiscuous;
 	/* Whether the driver must be told the MTU in a call of its own. */
@@ -81,5 +82,3 @@ void lotka_port_losses(uint16_t port, uint64_t *rx, uint64_t *tx);
 
 uint16_t lotka_rx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t count);
 uint16_t lotka_tx_burst(uint16_t port, uint16_t queue, void **mbufs, uint16_t count);
-/* Roughly how many of the queue's descriptors are not yet sent, if its driver tells. */
-int lotka_tx_backlog(uint16_t port, uint16_t queue);

@@ -78,6 +78,11 @@ impl<I: Io> Datapath<'_, I> {
                 _ => self.output.discard(frame, port, DropReason::UnknownEthertype),
             }
         }
+        // Ethernet's padding is no part of the packet.
+        for frame in frames {
+            let len = Packet::of_frame(frame.frame()).map_or(0, |packet| packet.total_len());
+            frame.truncate(HEADER_LEN + len);
+        }
     }
 
     /// Addresses `frames` from a raw-IP link to the host on the link of `port`, once it has spoken.

@@ -81,7 +81,7 @@ fn a_bridge_makes_a_raw_ip_link_look_like_one_ethernet_host() {
     }
     assert_eq!(rig.drops("lan"), [(DropReason::UnknownEthertype, 1)]);
 
-    assert_eq!(only(WAN, rig.exchange(LAN, &out)), out);
+    assert_eq!(only(WAN, rig.exchange(LAN, &[&out[..], &[0; 6]].concat())), out);
     let back = Datagram { to_mac: port_mac(WAN), ..Datagram::new(ENDS[0].1, ENDS[0].0) };
     assert_eq!(
         only(LAN, rig.exchange(WAN, &back.frame())),
