@@ -17,13 +17,14 @@ const CORRECTION_RTTS: f64 = 0.3;
 /// when the senders have finished.
 const MIN_GAIN: f64 = 0.1;
 /// A sender that paces itself may leave the part of its window unused that should wait in the router,
-/// and later send it all into the modem. So markers keep that part to one round trip's worth, which
-/// covers the sender's own cut after a loss, plus these bytes.
-const MAX_WAITING_BYTES: u64 = 96 * FULL_FRAME;
+/// and later send it all into the modem. So markers keep that part to half a round trip's worth, which
+/// covers the sender's own cut after a loss, plus some bytes for a slow link to recover with.
+const MAX_WAIT_OF_RTT: f64 = 0.5;
+const MAX_WAITING_BYTES: u64 = 128 * FULL_FRAME;
 
 /// The `link`'s guidance for senders that can only be held back.
 pub(super) fn with_bounded_tolerance(link: Guidance) -> Guidance {
-    let limit = link.base_rtt + link.rate.time_for(MAX_WAITING_BYTES);
+    let limit = link.base_rtt.scaled(MAX_WAIT_OF_RTT) + link.rate.time_for(MAX_WAITING_BYTES);
     Guidance { tolerance: link.tolerance.min(limit), ..link }
 }
 
