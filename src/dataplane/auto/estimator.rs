@@ -62,6 +62,8 @@ const GAIN_PER_RTT: f64 = 0.5;
 const MAX_GAIN: f64 = 2.0;
 /// The gain until the link has first been overloaded, which keeps ahead of TCP's slow start.
 const STARTUP_GAIN: f64 = 3.0;
+/// If that first overload stays below this, it may have been jitter.
+const REAL_QUEUE: Duration = Duration::from_millis(20);
 /// A queue above the target lowers the allowance to no less than this part.
 const MIN_GAIN: f64 = 0.9;
 /// The allowance covers this part of the queue on the way back. If it covered all, two full
@@ -99,6 +101,15 @@ pub(crate) struct Guidance {
     pub tolerance: Duration,
 }
 
+/// The first search for the capacity.
+#[derive(Clone, Copy, PartialEq)]
+enum Startup {
+    Growing,
+    /// The link seems overloaded for the first time, but jitter could explain it.
+    Overloaded,
+    Over,
+}
+
 pub(crate) struct Estimator {
     /// Replaces what the measured jitter adds to the target.
     jitter: Option<Duration>,
@@ -114,7 +125,7 @@ pub(crate) struct Estimator {
     averaging_time: Duration,
     longest_gap: Duration,
 
-    is_starting: bool,
+    startup: Startup,
     /// When the link was last full, and when it last had room.
     last_full: Instant,
     last_room: Instant,
@@ -135,7 +146,7 @@ impl Estimator {
             updated: None,
             averaging_time: INITIAL_RTT,
             longest_gap: INITIAL_RTT.scaled(LONGEST_GAP_OF_RTT),
-            is_starting: true,
+            startup: Startup::Growing,
             last_full: Instant::START,
             last_room: Instant::START,
             hold_until: Instant::START,
@@ -226,6 +237,21 @@ impl Estimator {
         self.rate = self.next_rate(now).clamp(LOWEST_RATE, HIGHEST_RATE);
     }
 
+    fn advance_startup(&mut self, is_overloaded: bool) {
+        self.startup = match self.startup {
+            Startup::Over => Startup::Over,
+            _ if is_overloaded && self.queue.queueing() > REAL_QUEUE => Startup::Over,
+            _ if is_overloaded => Startup::Overloaded,
+            Startup::Overloaded => {
+                // That may have been the link's own waits, of which little is known yet. With a
+                // target that is no longer than those, the estimate would stay far too low.
+                self.queue.assume_jitter();
+                Startup::Over
+            }
+            Startup::Growing => Startup::Growing,
+        };
+    }
+
     fn next_rate(&mut self, now: Instant) -> Rate {
         let (target, queueing, rtt) = (self.target(), self.queue.queueing(), self.full_rtt());
         let span = self.averaging_time;
@@ -233,6 +259,7 @@ impl Estimator {
         // A wait that hardly a frame was in is the link's own, such as for the radio to wake up.
         let has_traffic = delivered.bytes_in(queueing + rtt) >= 2 * FULL_FRAME;
         let is_overloaded = has_traffic && queueing > target.scaled(OVERLOADED_ABOVE);
+        self.advance_startup(is_overloaded);
         if !is_overloaded && (self.base_check.gain().is_some() || now < self.hold_until) {
             return self.rate;
         }
@@ -242,18 +269,14 @@ impl Estimator {
             let round_trips = (now - self.last_full).as_secs_f64() / rtt.as_secs_f64();
             let gain =
                 (1.0 + GAIN_PER_RTT * (round_trips - self.gain_delay_rtts)).clamp(1.0, MAX_GAIN);
-            return self.rate.max(delivered.scaled(if self.is_starting {
-                STARTUP_GAIN
-            } else {
-                gain
-            }));
+            let gain = if self.startup == Startup::Growing { STARTUP_GAIN } else { gain };
+            return self.rate.max(delivered.scaled(gain));
         }
         if !is_overloaded && delivered < self.rate.scaled(MIN_USE) {
             return self.rate;
         }
         // Only the time since the link has been full shows its capacity.
         self.last_full = now;
-        self.is_starting &= !is_overloaded;
         let capacity =
             self.delivery.mean((now - self.last_room).clamp(span / 2, span), MIN_AVERAGED_BYTES);
         let least = match queueing {
@@ -308,5 +331,36 @@ impl Estimator {
             target_ms: self.target().as_millis_f64(),
             base_rtt_ms: self.updated.map(|_| self.base_rtt.as_millis_f64()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::at_millis;
+
+    /// The target in ms just after a start on a link of 24 Mbit/s, in which the queue has risen
+    /// smoothly to `peak_ms` and gone again.
+    fn target_after_start(peak_ms: u64) -> f64 {
+        let mut estimator = Estimator::new(None);
+        let queues = [0; 20].into_iter().chain(0..peak_ms).chain((0..peak_ms).rev());
+        for (index, queue_ms) in queues.enumerate() {
+            let now = at_millis(4 * index as u64);
+            let sample = Sample {
+                queueing: Duration::from_millis(queue_ms),
+                reverse_queueing: Duration::ZERO,
+                base_rtt: Duration::from_millis(40),
+            };
+            estimator.on_delivery(12_000, now);
+            estimator.on_sample(sample, now);
+        }
+        estimator.stats().target_ms
+    }
+
+    #[test]
+    fn a_start_that_jitter_may_have_ended_leaves_room_for_that_jitter() {
+        let [no_overload, slight, real] = [3, 14, 30].map(target_after_start);
+        assert!(no_overload < 6.0 && real < 6.0, "{no_overload} and {real} ms");
+        assert!(slight > 10.0, "{slight} ms");
     }
 }

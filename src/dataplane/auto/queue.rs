@@ -12,6 +12,8 @@ const REVERSE_RTTS: f64 = 4.0;
 /// and late hosts show in that. A queue of the senders' own making changes too slowly to count.
 const JITTER_TIME: Duration = Duration::from_secs(1);
 const INITIAL_JITTER: Duration = Duration::from_millis(2);
+/// What [`QueueState::assume_jitter`] raises it to.
+const ASSUMED_JITTER: Duration = Duration::from_millis(3);
 /// The way back counts for half, since its mean wait is allowed for anyway.
 const REVERSE_WEIGHT: f64 = 0.5;
 /// One sample counts for at most this many times the jitter, plus a little. Otherwise each step
@@ -104,6 +106,11 @@ impl QueueState {
 
         let faded = self.peak * (1.0 - weight(PEAK_TIME));
         self.peak = faded.max(self.queueing.min(MAX_PEAK.as_secs_f64()));
+    }
+
+    /// Takes the link to have much jitter, until the samples of the next second or two show less.
+    pub fn assume_jitter(&mut self) {
+        self.jitter = self.jitter.max(ASSUMED_JITTER.as_secs_f64());
     }
 
     /// Takes back queueing that has turned out not to be any.
