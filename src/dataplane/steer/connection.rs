@@ -29,8 +29,10 @@ const MIN_CORRECTION: f32 = 0.25;
 const CORRECTION_RECOVERY: f32 = 0.03;
 
 /// On a path whose delay varies, the window covers this many times the jitter beyond the minimum
-/// round trip, up to a limit. That is the whole range of a delay that varies evenly.
-const SLACK_PER_JITTER: f64 = 3.0;
+/// round trip. Three would be the whole range of a delay that varies evenly, and slots need more.
+const SLACK_PER_JITTER: f64 = 4.0;
+/// Hosts and a loop's pacing cause this much jitter on a clean path, and the target covers it.
+const COVERED_JITTER: Duration = Duration::from_micros(600);
 const MAX_JITTER_SLACK: Duration = Duration::from_millis(50);
 
 /// Only every so many ticks of the receiver's timestamps are timed. A measurement that began as
@@ -355,14 +357,22 @@ impl Connection {
             let jitter = self.to_sender.jitter() + self.to_receiver.jitter();
             // A delayed ACK varies by one segment's time, which the window covers anyway.
             let segment_time = Duration::from_nanos((segment / bytes_per_nano) as u64);
-            let jitter = (jitter - segment_time).scaled(SLACK_PER_JITTER).min(MAX_JITTER_SLACK);
-            limit.target + (HOST_LATENESS - rtt / MAX_IDLE_DIVISOR).max(jitter)
+            let lateness = HOST_LATENESS - rtt / MAX_IDLE_DIVISOR;
+            limit.target + lateness.max(jitter_slack(jitter - segment_time))
         });
         self.intended_wait =
             slack + Duration::from_nanos((min_window as u32 as f32 / bytes_per_nano) as u64);
         let bytes = bytes_per_nano * (rtt + slack).as_nanos() as i64 as f32;
         (u64::from(bytes as u32) + min_window / 2).max(min_window)
     }
+}
+
+/// The time that a window must cover for `jitter`. It rises from nothing at [`COVERED_JITTER`] to
+/// its full multiple at twice that.
+#[inline]
+fn jitter_slack(jitter: Duration) -> Duration {
+    let counted = jitter.min((jitter - COVERED_JITTER) * 2);
+    counted.scaled(SLACK_PER_JITTER).min(MAX_JITTER_SLACK)
 }
 
 impl SynOptions {
@@ -372,5 +382,17 @@ impl SynOptions {
             window: syn.header.window.get(),
             mss: syn.options.mss().unwrap_or(DEFAULT_MSS),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_jitter_beyond_that_of_a_clean_path_lengthens_the_queue() {
+        let slack = [0, 600, 900, 1200, 3000, 60_000]
+            .map(|micros| jitter_slack(Duration::from_micros(micros)).as_micros());
+        assert_eq!(slack, [0, 0, 2400, 4800, 12_000, 50_000]);
     }
 }
