@@ -47,16 +47,26 @@ fn compare(cases: &[Case], mut expected: BTreeMap<&str, [&str; 2]>) -> Result<us
     for Case { name, frame, wait } in cases {
         let (theirs, ours) = (linux.exchange(frame, *wait)?, lotka.exchange(frame, *wait));
         let found = [theirs.to_string(), ours.to_string()];
+        let row = expected.remove(name.as_str());
+        let is_as_documented = row.map_or(theirs == ours, |[by_linux, by_lotka]| {
+            // Where versions of Linux differ, one of them may agree with Lotka.
+            let versions: Vec<_> = by_linux.split(" or ").collect();
+            versions.contains(&found[0].as_str())
+                && found[1] == by_lotka
+                && (theirs != ours || versions.len() > 1)
+        });
         if theirs == ours {
             alike += ours.len();
-        } else if expected.remove(name.as_str()).is_none_or(|listed| found != listed) {
+        }
+        if !is_as_documented {
             let [by_linux, by_lotka] = found;
             surprises.push(format!(
                 "| {name} | {by_linux} | {by_lotka} |\n  Linux: {theirs:?}\n  Lotka: {ours:?}"
             ));
         }
     }
-    surprises.extend(expected.keys().map(|name| format!("`{name}` is listed but does not differ")));
+    surprises
+        .extend(expected.keys().map(|name| format!("`{name}` is listed but is no test frame")));
     assert!(surprises.is_empty(), "{}", surprises.join("\n"));
     println!("{} frames in, and {alike} alike out", cases.len());
     Ok(alike)
