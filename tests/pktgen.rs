@@ -8,7 +8,7 @@ mod support;
 use std::{fs, net::UdpSocket, path::Path, process::Command, thread, time::Duration};
 
 use anyhow::Result;
-use lotka_lab::{IpVersion, Namespace, VhostRouter, run};
+use lotka_lab::{IpVersion, Namespace, Router, VhostRouter, run};
 use serde_json::Value;
 
 use self::support::bounds::{self, Limit};
@@ -25,17 +25,34 @@ fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is not a number"))
 }
 
+/// The port would lose its own ARP and NDP too, and pktgen would not count those. So it has no
+/// address to announce, and its neighbours are static.
+const LOSSY_ROUTER: &str = "
+    route = [{ prefix = '198.18.1.0/24', port = 'out' }, { prefix = '2001:db8:1::/64', port = 'out' }]
+    neighbor = [
+        { address = '198.18.1.2', mac = '02:00:00:00:00:09', port = 'out' },
+        { address = '2001:db8:1::2', mac = '02:00:00:00:00:09', port = 'out' },
+    ]
+
+    [[port]]
+    name = 'in'
+    device = 'vhost:in.sock'
+    addresses = ['198.18.0.1/24', '2001:db8::1/64']
+
+    [[port]]
+    name = 'out'
+    device = 'vhost:out.sock'
+    pipeline = 'dual-red'
+    rate = '8mbit'
+    delay = '5ms'
+    loss = '2%'
+";
+
 #[test]
 fn loss_marks_and_latency_agree_with_the_routers_own_counts() -> Result<()> {
     supervised!(alone);
     for version in [IpVersion::V4, IpVersion::V6] {
-        // Static neighbours, since the port would lose ARP and NDP too.
-        let neighbors = ["198.18.1.2", "2001:db8:1::2"].map(|address| {
-            format!("[[neighbor]]\naddress = '{address}'\nmac = '02:00:00:00:00:09'\n")
-        });
-        let keys = "pipeline = 'dual-red'\nrate = '8mbit'\ndelay = '5ms'\nloss = '2%'\n";
-        let vhost =
-            VhostRouter::start(support::binary(), "", &(keys.to_owned() + &neighbors.concat()))?;
+        let vhost = VhostRouter { router: Router::start(support::binary(), None, LOSSY_ROUTER)? };
         let report = json(&mut vhost.pktgen(
             pktgen(),
             "send --rate 9mbit --size imix --flows 50 --ecn ect1 --duration 1s --wait 1s",
@@ -44,6 +61,7 @@ fn loss_marks_and_latency_agree_with_the_routers_own_counts() -> Result<()> {
         let port = &vhost.router.stats()?["ports"]["out"];
 
         let (lost, marked) = (number(&port["drops"]["emulated_loss"]), number(&port["ce_marked"]));
+        assert_eq!(report["received"], port["tx_packets"], "{report} {port}");
         assert!(lost > 10.0 && number(&report["lost"]) == lost, "{report} {port}");
         assert!(
             marked > 100.0 && (0.9 * marked..=marked).contains(&number(&report["marked"])),
