@@ -30,9 +30,9 @@ const CORRECTION_RECOVERY: f32 = 0.03;
 
 /// On a path whose delay varies, the window covers this many times the jitter beyond the minimum
 /// round trip. Three would be the whole range of a delay that varies evenly, and slots need more.
-const SLACK_PER_JITTER: f64 = 4.0;
+const SLACK_PER_JITTER: u64 = 4;
 /// Hosts and a loop's pacing cause this much jitter on a clean path, and the target covers it.
-const COVERED_JITTER: Duration = Duration::from_micros(600);
+const CLEAN_PATH_JITTER: Duration = Duration::from_micros(600);
 const MAX_JITTER_SLACK: Duration = Duration::from_millis(50);
 
 /// Only every so many ticks of the receiver's timestamps are timed. A measurement that began as
@@ -354,11 +354,15 @@ impl Connection {
         let data = self.correction * segment / (segment + self.framing as f32);
         let bytes_per_nano = (share.as_bps() as i64 as f32 * data / 8e9).max(f32::MIN_POSITIVE);
         let slack = limit.link_slack.unwrap_or_else(|| {
+            let mut slack = HOST_LATENESS - rtt / MAX_IDLE_DIVISOR;
             let jitter = self.to_sender.jitter() + self.to_receiver.jitter();
-            // A delayed ACK varies by one segment's time, which the window covers anyway.
-            let segment_time = Duration::from_nanos((segment / bytes_per_nano) as u64);
-            let lateness = HOST_LATENESS - rtt / MAX_IDLE_DIVISOR;
-            limit.target + lateness.max(jitter_slack(jitter - segment_time))
+            // On a clean path, the window then need not wait for a division.
+            if jitter > CLEAN_PATH_JITTER {
+                // A delayed ACK varies by one segment's time, which the window covers anyway.
+                let segment_time = Duration::from_nanos((segment / bytes_per_nano) as u64);
+                slack = slack.max(jitter_slack(jitter - segment_time));
+            }
+            limit.target + slack
         });
         self.intended_wait =
             slack + Duration::from_nanos((min_window as u32 as f32 / bytes_per_nano) as u64);
@@ -367,12 +371,12 @@ impl Connection {
     }
 }
 
-/// The time that a window must cover for `jitter`. It rises from nothing at [`COVERED_JITTER`] to
-/// its full multiple at twice that.
+/// The time that a window must cover for `jitter`. It rises from nothing at [`CLEAN_PATH_JITTER`]
+/// to its full multiple at twice that.
 #[inline]
 fn jitter_slack(jitter: Duration) -> Duration {
-    let counted = jitter.min((jitter - COVERED_JITTER) * 2);
-    counted.scaled(SLACK_PER_JITTER).min(MAX_JITTER_SLACK)
+    let counted = jitter.min((jitter - CLEAN_PATH_JITTER) * 2);
+    (counted * SLACK_PER_JITTER).min(MAX_JITTER_SLACK)
 }
 
 impl SynOptions {
