@@ -142,6 +142,12 @@ impl<B: Buffer> Pipeline<B> {
         }
     }
 
+    /// Tells the pipeline that it is a loop's.
+    pub fn feeding_loop(mut self) -> Self {
+        self.steering.iter_mut().for_each(|steering| steering.feeds_loop = true);
+        self
+    }
+
     /// The bytes that have left from senders which were held by their windows.
     pub fn steered_bytes(&self) -> u64 {
         self.steering.as_ref().map_or(0, |steering| steering.steered_bytes)

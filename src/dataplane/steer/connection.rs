@@ -8,7 +8,7 @@ use std::slice;
 
 use prefetch_index::prefetch_index;
 
-use super::partial_rtt::PartialRtt;
+use super::partial_rtt::{PartialRtt, RttFilter};
 use crate::{
     base::units::{Duration, Instant, Rate},
     wire::{
@@ -47,8 +47,7 @@ pub(super) struct Limit {
     pub target: Duration,
     /// Where the queue is in a hidden link, what that link needs beyond the base round trip.
     pub link_slack: Option<Duration>,
-    /// How long the least round trip counts for.
-    pub rtt_period: Duration,
+    pub filter: RttFilter,
 }
 
 /// What one end said in its SYN.
@@ -177,7 +176,7 @@ impl Connection {
         segment: &Segment,
         frame_len: usize,
         arrived: Instant,
-        rtt_period: Duration,
+        filter: RttFilter,
         now: Instant,
     ) -> bool {
         let (header, end) = (&segment.header, segment.end());
@@ -185,7 +184,7 @@ impl Connection {
             self.sender = Some(SynOptions::of(segment));
             [self.acked, self.sent, self.round.end] = [header.sequence.get(); 3];
         }
-        self.finish_timing_sender(segment, arrived, rtt_period);
+        self.finish_timing_sender(segment, arrived, filter);
         if self.sender.is_none() {
             return false;
         }
@@ -217,7 +216,7 @@ impl Connection {
 
     /// Ends the timing of the receiver's SYN or timestamp, if `segment` answers it.
     #[inline]
-    fn finish_timing_sender(&mut self, segment: &Segment, arrived: Instant, period: Duration) {
+    fn finish_timing_sender(&mut self, segment: &Segment, arrived: Instant, filter: RttFilter) {
         // A sender that was silent for long had nothing to send, and its echo is late for that reason.
         let silence = arrived - std::mem::replace(&mut self.last_arrival, arrived);
         if self.base_rtt().is_some_and(|rtt| silence > rtt * 2) {
@@ -227,7 +226,7 @@ impl Connection {
             return;
         };
         match segment.options.timestamps.map(|stamps| ahead(stamps.echo, awaited)) {
-            None | Some(Some(0)) => self.to_sender.finish(arrived, period),
+            None | Some(Some(0)) => self.to_sender.finish(arrived, filter),
             Some(Some(_)) => self.to_sender.cancel(),
             Some(None) => {}
         }
@@ -271,7 +270,7 @@ impl Connection {
             return None;
         }
         if self.to_receiver.awaited().is_some_and(|end| ahead(ack, end).is_some()) {
-            self.to_receiver.finish(now, limit.rtt_period);
+            self.to_receiver.finish(now, limit.filter);
         }
         // The window of a SYN is not scaled, and passes as it is.
         let shift = self.establish(header.has(SYN))?;

@@ -15,6 +15,7 @@ use serde::Deserialize;
 use self::{
     connection::{Connection, Limit},
     fair_share::FairShare,
+    partial_rtt::RttFilter,
     table::Table,
 };
 use crate::{
@@ -86,6 +87,8 @@ pub(crate) struct Steering {
     target: Duration,
     /// Set where the queue is beyond the router. It then replaces the pipeline's own capacity.
     pub guidance: Option<Guidance>,
+    /// Whether the pipeline is a loop's.
+    pub feeds_loop: bool,
     /// The bytes of the bulk frames whose senders were held by their windows.
     pub steered_bytes: u64,
     hasher: Hasher,
@@ -99,6 +102,7 @@ impl Steering {
         Self {
             target: settings.target,
             guidance: None,
+            feeds_loop: false,
             steered_bytes: 0,
             hasher,
             table: Table::new(settings.connections.0 as usize),
@@ -143,11 +147,11 @@ impl Steering {
         }
         segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
 
-        let (mut steered, rtt_period) = (0, self.rtt_period());
+        let (mut steered, filter) = (0, self.filter());
         for &(key, ref segment, place, len, arrived) in &segments {
             let is_steered = self.connection(key, segment, now).is_some_and(|connection| {
                 connection.forget_before(base_since);
-                connection.on_data(segment, len as usize, arrived, rtt_period, now) && is_limited
+                connection.on_data(segment, len as usize, arrived, filter, now) && is_limited
             });
             if segment.header.has(tcp::FIN | tcp::RST) {
                 self.table.remove(key);
@@ -182,7 +186,7 @@ impl Steering {
             share,
             target: self.target,
             link_slack: self.guidance.map(|link| link.slack),
-            rtt_period: self.rtt_period(),
+            filter: self.filter(),
         };
         for (key, segment, frame) in &mut segments {
             if segment.header.has(tcp::RST) {
@@ -208,8 +212,9 @@ impl Steering {
         }
     }
 
-    fn rtt_period(&self) -> Duration {
-        self.guidance.map_or(partial_rtt::PERIOD, |_| partial_rtt::HIDDEN_LINK_PERIOD)
+    fn filter(&self) -> RttFilter {
+        let period = self.guidance.map_or(partial_rtt::PERIOD, |_| partial_rtt::HIDDEN_LINK_PERIOD);
+        RttFilter { period, cuts_spikes: self.feeds_loop }
     }
 
     /// A connection's state starts with the first SYN, whichever way that travels.

@@ -8,6 +8,16 @@ pub(super) const PERIOD: Duration = Duration::from_secs(1);
 /// include a moment at which that queue was empty.
 pub(super) const HIDDEN_LINK_PERIOD: Duration = Duration::from_secs(2);
 
+/// How samples become a minimum and a jitter.
+#[derive(Clone, Copy)]
+pub(super) struct RttFilter {
+    /// How long the least round trip counts for.
+    pub period: Duration,
+    /// Whether spikes are cut off. In a loop, each fall of the far exit's capacity causes one,
+    /// which would otherwise lengthen the queue for the next second.
+    pub cuts_spikes: bool,
+}
+
 /// Times one exchange at a time, from a segment that the router passes on to the answer that
 /// comes back. A sequence number or a timestamp tells which answer is awaited.
 #[derive(Clone, Copy)]
@@ -28,6 +38,9 @@ pub(super) struct PartialRtt {
 
 /// The jitter is a moving average over about this many samples.
 const JITTER_SAMPLES: i32 = 16;
+/// A change beyond this many times the jitter, plus these microseconds, is a spike.
+const OUTLIER: i32 = 2;
+const OUTLIER_MARGIN: i32 = 1000;
 const UNKNOWN: u32 = u32::MAX;
 
 impl Default for PartialRtt {
@@ -86,7 +99,7 @@ impl PartialRtt {
     }
 
     #[inline]
-    pub fn finish(&mut self, now: Instant, period: Duration) {
+    pub fn finish(&mut self, now: Instant, RttFilter { period, cuts_spikes }: RttFilter) {
         let since = std::mem::replace(&mut self.since, Instant::NEVER);
         if since == Instant::NEVER {
             return;
@@ -95,9 +108,10 @@ impl PartialRtt {
         let excess =
             sample.saturating_sub(self.current.min(self.previous)).min(u16::MAX.into()) as u16;
         let change = excess.abs_diff(std::mem::replace(&mut self.last_excess, excess));
-        self.jitter = (i32::from(self.jitter)
-            + (i32::from(change) - i32::from(self.jitter)) / JITTER_SAMPLES)
-            as u16;
+        let jitter = i32::from(self.jitter);
+        let most = if cuts_spikes { OUTLIER * jitter + OUTLIER_MARGIN } else { i32::MAX };
+        let counted = i32::from(change).min(most);
+        self.jitter = (jitter + (counted - jitter) / JITTER_SAMPLES) as u16;
         if self.period_end == Instant::START {
             (self.current, self.previous, self.period_end) = (sample, sample, now + period);
         } else if now < self.period_end {
@@ -105,5 +119,32 @@ impl PartialRtt {
         } else {
             (self.current, self.previous, self.period_end) = (sample, self.current, now + period);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::at_millis;
+
+    /// The highest jitter in ms while round trips of 40 ms and these `extra_millis` are timed.
+    fn highest_jitter(extra_millis: impl Iterator<Item = u64>) -> f64 {
+        let mut rtt = PartialRtt::default();
+        let jitters = (1..).zip(extra_millis).map(|(round, extra)| {
+            rtt.start(0, at_millis(100 * round));
+            rtt.finish(
+                at_millis(100 * round + 40 + extra),
+                RttFilter { period: PERIOD, cuts_spikes: true },
+            );
+            rtt.jitter().as_millis_f64()
+        });
+        jitters.fold(0.0, f64::max)
+    }
+
+    #[test]
+    fn in_a_loop_a_delay_that_keeps_varying_is_jitter_and_a_single_spike_is_not() {
+        let varying = highest_jitter((0..100).map(|round| round % 2 * 5));
+        let spike = highest_jitter((0..100).map(|round| if round == 50 { 50 } else { 0 }));
+        assert!((4.9..=5.0).contains(&varying) && spike < 0.2, "{varying} and {spike} ms");
     }
 }

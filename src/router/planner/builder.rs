@@ -91,8 +91,10 @@ impl<B: Buffer> Builder<'_, B> {
             port: self.shared.exit_of_port(config_loop.port),
             own: self.shared.exit_of_loop(slot),
         };
-        let (queue, overhead) =
-            (self.pipeline(&config_loop.pipeline, worker), config_loop.encapsulation.overhead());
+        let (queue, overhead) = (
+            self.pipeline(&config_loop.pipeline, worker).feeding_loop(),
+            config_loop.encapsulation.overhead(),
+        );
         Box::new(LoopEnds {
             sender: Sender::new(config_loop.settings, exits, overhead, queue, self.rng.fork()),
             receiver: Receiver::new(config_loop.settings, self.rng.fork()),

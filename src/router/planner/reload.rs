@@ -91,7 +91,7 @@ impl<B: Buffer> Planner<B> {
                 }
                 (Some(old), Some(new)) => {
                     let pipeline = is_stale(&old.pipeline, &new.pipeline)
-                        .then(|| builder.pipeline(&new.pipeline, owner).into());
+                        .then(|| builder.pipeline(&new.pipeline, owner).feeding_loop().into());
                     if pipeline.is_some() || old.settings != new.settings {
                         changes
                             .push((owner, Change::Loop { slot, settings: new.settings, pipeline }));
