@@ -11,6 +11,9 @@ use super::state::Daemon;
 /// How long a link may take to come back after it has been released. Until then, its being down is
 /// not propagated.
 const NEGOTIATION_LIMIT: Duration = Duration::from_secs(10);
+/// How long a link must have been back before the other is released. A device may raise its link
+/// before it listens, and a DHCP client whose first request is lost waits 4 s (RFC 2131, 4.1).
+const UP_DELAY: Duration = Duration::from_millis(500);
 
 /// The bridges with `propagate_link`. Dropping this gives back the links that it holds down.
 pub(super) struct Propagation {
@@ -33,6 +36,8 @@ enum State {
     Held {
         is_seen_down: bool,
     },
+    /// The follower is still held, but the leader has had a link since then.
+    Recovering(Instant),
     Released(Instant),
 }
 
@@ -51,11 +56,16 @@ impl Pair {
         let hold = (State::Held { is_seen_down: false }, Some(false));
         let is_up;
         (self.state, is_up) = match (self.state, links[self.leader], links[self.follower]) {
-            (State::Held { .. }, true, _) => (State::Released(now), Some(true)),
+            (State::Held { .. }, true, _) => (State::Recovering(now), None),
+            (State::Recovering(since), true, _) if now - since >= UP_DELAY => {
+                (State::Released(now), Some(true))
+            }
             (State::Held { .. }, false, false) => (State::Held { is_seen_down: true }, None),
             // It has come up by itself, as an interface does that is plugged in again.
             (State::Held { is_seen_down: true }, false, true) => hold,
-            (State::Free, false, true) | (State::Released(_), false, _) => hold,
+            (State::Free, false, true) | (State::Recovering(_) | State::Released(_), false, _) => {
+                hold
+            }
             (State::Released(since), true, is_up) if is_up || now - since > NEGOTIATION_LIMIT => {
                 (State::Free, None)
             }
@@ -84,7 +94,9 @@ impl Propagation {
 
 impl Drop for Propagation {
     fn drop(&mut self) {
-        for pair in self.pairs.iter().filter(|pair| matches!(pair.state, State::Held { .. })) {
+        let is_held =
+            |pair: &&Pair| matches!(pair.state, State::Held { .. } | State::Recovering(_));
+        for pair in self.pairs.iter().filter(is_held) {
             Switch { port: pair.follower, is_up: true }.apply(&self.daemon);
         }
     }
@@ -120,10 +132,16 @@ mod tests {
             (2, [false, false], None),
             // The held one is plugged in again.
             (3, [false, true], switch(1, false)),
-            (4, [true, false], switch(1, true)),
+            // A link that is back for only a moment releases nothing.
+            (4, [true, false], None),
+            (5, [false, false], switch(1, false)),
+            (5, [true, false], None),
+            (5, [true, false], None),
+            (6, [true, false], switch(1, true)),
             (7, [true, false], None),
             (8, [true, true], None),
             (9, [true, false], switch(0, false)),
+            (9, [false, true], None),
             (10, [false, true], switch(0, true)),
             // Its cable was pulled while it was held down.
             (20, [false, true], None),

@@ -96,17 +96,19 @@ fn on_a_linux_router_traffic_returns_with_the_modem_and_a_new_lease() -> Result<
         let mut client = site.dhcp_client("lotka0")?;
         site.address("lotka0", "198.18.8.10")?;
 
-        site.router.shell("ip link delete usb0; sleep 0.5")?;
-        site.renumber()?;
-        let start = Instant::now();
-        site.plug_modem_into(&site.router)?;
-        site.address("lotka0", "198.18.8.20").with_context(|| client.output())?;
-        site.reach_server()?;
-        figures.at_most(
-            "the outage after the return in s",
-            start.elapsed().as_secs_f64(),
-            Limit::always(2.0),
-        );
+        // A single miss fails the test, since one lost DHCP request causes it.
+        for (first, deaf_for) in [(110, 0.0), (120, 0.25), (130, 0.0)] {
+            site.router.shell("ip link delete usb0; sleep 0.3")?;
+            site.renumber(first)?;
+            let start = Instant::now();
+            site.plug_slow_modem_in(deaf_for)?;
+            let lease = format!("198.18.8.{}", first / 10);
+            site.address("lotka0", &lease).with_context(|| client.output())?;
+            site.reach_server()?;
+            let outage = start.elapsed();
+            println!("traffic was back {outage:.2?} after the modem's return");
+            assert!(outage.as_secs_f64() < 2.0, "{}", client.output());
+        }
 
         let ours = site.download()?;
         client.interrupt()?;

@@ -75,10 +75,18 @@ impl Site {
         self.modem.shell(&script).map(drop)
     }
 
-    /// Makes the carrier refuse the old leases, and give those from 198.18.8.200 on.
-    pub fn renumber(&self) -> Result<()> {
+    /// Plugs the modem into the router. It hears nothing for the first `seconds` of its link.
+    pub fn plug_slow_modem_in(&self, seconds: f64) -> Result<()> {
+        let modem = self.link.borrow().as_ref().context("the modem is off")?.process.id();
+        self.modem.shell(&format!("kill -STOP {modem}"))?;
+        self.plug_modem_into(&self.router)?;
+        self.modem.shell(&format!("sleep {seconds}; kill -CONT {modem}")).map(drop)
+    }
+
+    /// Makes the carrier refuse the old leases, and give those from 198.18.8.`first` on.
+    pub fn renumber(&self, first: u8) -> Result<()> {
         self.dnsmasq.take();
-        self.dnsmasq.replace(Some(dhcp_server(&self.carrier, 200)?));
+        self.dnsmasq.replace(Some(dhcp_server(&self.carrier, first)?));
         Ok(())
     }
 
