@@ -149,12 +149,26 @@ fn reno_follows_the_square_root_law_and_bbr_ignores_loss() {
 }
 
 #[test]
+fn a_modem_loses_in_bursts_and_drops_what_exceeds_its_mtu() {
+    let flow = download("controller.constant.rate = '20mbit'\nsize = '1400B'");
+    let loss = |modem| Link { modem, seconds: 10, ..STEADY }.run(Setup::Linux, &flow).loss;
+    assert_near("in bursts", loss("loss = '20%', loss_burst = 10"), 0.2, 0.04);
+    assert_eq!([loss("mtu = 1400"), loss("mtu = 1399")], [0.0, 1.0]);
+    assert_near("from 5 s on", loss("mtus = [['0s', 1500], ['5s', 1280]]"), 0.5, 0.01);
+}
+
+#[test]
 fn a_wrong_modem_or_tcp_is_refused_with_the_cause() {
     for (modem, flow, cause) in [
         ("trace = 'x'", "tcp = 'cubic'", "one of `rate`, `trace` and `steps`"),
         ("buffer = '20'", "tcp = 'cubic'", "a buffer is a size"),
         ("outages = [['2s', '1s']]", "tcp = 'cubic'", "its start and its end"),
         ("delays = [['1s', '5ms']]", "tcp = 'cubic'", "the first step"),
+        ("loss_burst = 10", "tcp = 'cubic'", "needs a `loss`"),
+        ("loss = '1%', loss_burst = 0.5", "tcp = 'cubic'", "from 1 to"),
+        ("loss = '90%', loss_burst = 2", "tcp = 'cubic'", "bursts this short"),
+        ("mtu = 20", "tcp = 'cubic'", "from 68 to 9000"),
+        ("mtu = 1400, mtus = [['0s', 1400]]", "tcp = 'cubic'", "not both"),
         ("", "tcp = 'vegas'", "vegas"),
         ("", "tcp.repeat_after = '1s'", "needs a `transfer`"),
         ("", "tcp = 'bbr'\ncontroller = 'reno'", "either `controller` or `tcp`"),

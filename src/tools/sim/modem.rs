@@ -1,5 +1,6 @@
 //! One direction of a radio link, as a modem and its carrier behave: a deep drop-tail buffer, a
-//! capacity that no router is told, delivery in slots, a delay that varies, loss and outages.
+//! capacity that no router is told, delivery in slots, a delay that varies, loss, outages, and
+//! an MTU that nothing reports.
 //!
 //! The buffer is first in, first out and the capacity is known in advance. So a frame's fate can
 //! be worked out when it enters, and the link needs no events of its own.
@@ -9,6 +10,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use crate::{
     base::units::{Duration, Instant, Rate},
     dataplane::queue::Trace,
+    wire::ethernet,
 };
 
 /// What a scenario says of a modem.
@@ -19,8 +21,9 @@ pub(super) struct Settings {
     pub slot: Duration,
     /// Replaces the link's fixed delay.
     pub delay: Option<DelayTrace>,
-    /// The probability that a frame is lost after it has used the link.
-    pub loss: f64,
+    pub loss: Loss,
+    /// The longest IP packet that passes, from each of these times on. Empty if there is no limit.
+    pub mtus: Vec<(Instant, u32)>,
     /// Times in which the link carries nothing, and its buffer keeps what it has.
     pub outages: Vec<Range<Instant>>,
 }
@@ -30,6 +33,28 @@ pub(super) enum Buffer {
     Bytes(u64),
     /// What the link carries in this time, at its mean rate over the run.
     Time(Duration),
+}
+
+/// The probabilities that a frame is lost after it has used the link, which depend on what became
+/// of the frame before it (Gilbert, 1960).
+#[derive(Clone, Copy)]
+pub(super) struct Loss {
+    after_delivery: f64,
+    after_loss: f64,
+}
+
+impl Loss {
+    pub fn independent(fraction: f64) -> Self {
+        Self { after_delivery: fraction, after_loss: fraction }
+    }
+
+    /// Loses `fraction` of all frames, in runs of `mean_length`. Returns `None` if the runs are too
+    /// short for that, given that at least one frame passes between two of them.
+    pub fn in_bursts(fraction: f64, mean_length: f64) -> Option<Self> {
+        let after_delivery = fraction / (mean_length * (1.0 - fraction));
+        (after_delivery <= 1.0)
+            .then_some(Self { after_delivery, after_loss: 1.0 - 1.0 / mean_length })
+    }
 }
 
 /// One-way delays over time. Each holds from its start until the next one's.
@@ -57,6 +82,11 @@ impl Settings {
     pub fn mean_capacity(&self, span: Range<Instant>) -> Rate {
         let length = span.end - span.start;
         Rate::from_bps((self.bytes_in(span) * 8.0 / length.as_secs_f64()).round() as u64)
+    }
+
+    fn fits(&self, frame_len: u32, now: Instant) -> bool {
+        let step = self.mtus[..self.mtus.partition_point(|&(start, _)| start <= now)].last();
+        step.is_none_or(|&(_, mtu)| frame_len <= mtu + ethernet::HEADER_LEN as u32)
     }
 
     fn bytes_in(&self, span: Range<Instant>) -> f64 {
@@ -92,6 +122,8 @@ pub(super) struct Modem {
     /// The slot in which the newest frame leaves, and the bytes that it can still carry.
     slot_end: Instant,
     credit: f64,
+    /// Whether the newest frame was lost.
+    is_losing: bool,
 }
 
 struct Waiting {
@@ -113,6 +145,7 @@ impl Modem {
             backlog: 0,
             slot_end: Instant::START,
             credit: 0.0,
+            is_losing: false,
         }
     }
 
@@ -121,8 +154,12 @@ impl Modem {
         self.waiting.len() - self.waiting.partition_point(|frame| frame.departure <= now)
     }
 
-    /// Takes a frame of `len` bytes. Returns `None` if the buffer is full or the frame is lost.
+    /// Takes a frame of `len` bytes. Returns `None` if it is too long, finds the buffer full, or
+    /// is lost.
     pub fn enter(&mut self, len: u32, now: Instant, rng: &mut fastrand::Rng) -> Option<Crossing> {
+        if !self.settings.fits(len, now) {
+            return None;
+        }
         while let Some(left) = self.waiting.front().filter(|frame| frame.departure <= now) {
             self.backlog -= u64::from(left.len);
             self.waiting.pop_front();
@@ -145,9 +182,11 @@ impl Modem {
         self.backlog += u64::from(len);
         self.waiting.push_back(Waiting { departure: self.slot_end, len });
 
-        let is_lost = self.settings.loss > 0.0 && rng.f64() < self.settings.loss;
+        let Loss { after_delivery, after_loss } = self.settings.loss;
+        let probability = if self.is_losing { after_loss } else { after_delivery };
+        self.is_losing = probability > 0.0 && rng.f64() < probability;
         let delay = self.settings.delay.as_ref().map(|trace| trace.at(self.slot_end));
-        (!is_lost).then_some(Crossing { departure: self.slot_end, delay })
+        (!self.is_losing).then_some(Crossing { departure: self.slot_end, delay })
     }
 }
 
@@ -164,7 +203,8 @@ mod tests {
             buffer: Buffer::Time(Duration::from_millis(12)),
             slot: Duration::from_millis(5),
             delay: None,
-            loss: 0.0,
+            loss: Loss::independent(0.0),
+            mtus: Vec::new(),
             outages: Vec::new(),
         }
     }
@@ -187,6 +227,32 @@ mod tests {
     fn an_idle_link_saves_no_capacity() {
         let expected = [Some(5), Some(105), Some(105), Some(110)];
         assert_eq!(departures(settings(), &[0, 101, 101, 101]), expected);
+    }
+
+    #[test]
+    fn a_packet_above_the_mtu_of_its_time_is_dropped_and_uses_no_capacity() {
+        // A frame of 2,000 bytes holds an IP packet of 1,986.
+        let mtus = vec![(at_millis(0), 1986), (at_millis(2), 1985), (at_millis(4), 1986)];
+        let found = departures(Settings { mtus, ..settings() }, &[1, 2, 3, 4]);
+        assert_eq!(found, [Some(5), None, None, Some(5)]);
+    }
+
+    #[test]
+    fn loss_has_its_fraction_and_its_mean_burst_length() {
+        const FRAMES: u64 = 200_000;
+        // Independent loss also has runs, of 1 / (1 - fraction) frames.
+        for (loss, length) in
+            [(Loss::independent(0.2), 1.25), (Loss::in_bursts(0.2, 10.0).unwrap(), 10.0)]
+        {
+            let mut modem = Modem::new(Settings { loss, ..settings() }.into(), at_millis(FRAMES));
+            let mut rng = fastrand::Rng::with_seed(1);
+            let is_lost: Vec<_> =
+                (0..FRAMES).map(|at| modem.enter(100, at_millis(at), &mut rng).is_none()).collect();
+            let runs: Vec<_> = is_lost.chunk_by(|a, b| a == b).filter(|run| run[0]).collect();
+            let lost = runs.iter().map(|run| run.len()).sum::<usize>() as f64;
+            assert!((lost / FRAMES as f64 - 0.2).abs() < 0.01, "{lost} lost");
+            assert!((lost / runs.len() as f64 / length - 1.0).abs() < 0.05, "{} runs", runs.len());
+        }
     }
 
     #[test]

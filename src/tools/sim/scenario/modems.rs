@@ -1,16 +1,19 @@
 //! A link's `modem` table.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::{Range, RangeInclusive},
+    sync::Arc,
+};
 
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::keys::{Keys, Result};
 use crate::{
-    base::units::{Bytes, Duration, Fraction, Instant, Rate},
+    base::units::{Bounded, Bytes, Duration, Fraction, Instant, Rate},
     config::{Source, trace},
     dataplane::queue::Trace,
-    tools::sim::modem::{Buffer, DelayStep, DelayTrace, Settings},
+    tools::sim::modem::{Buffer, DelayStep, DelayTrace, Loss, Settings},
 };
 
 const DEFAULT_BUFFER: Duration = Duration::from_millis(500);
@@ -19,9 +22,13 @@ const SLOTS: Range<Duration> = Duration::from_micros(10)..Duration::from_secs(1)
 const DEFAULT_DELAY_STEP: Duration = Duration::from_millis(10);
 const MAX_DELAY_MILLIS: f64 = 60_000.0;
 const OUTAGE_LIMIT: usize = 64;
+const BURST_LENGTHS: RangeInclusive<f64> = 1.0..=1e6;
 
 /// Values that each hold from their time on.
 type Steps<T> = Spanned<Vec<(Duration, T)>>;
+
+/// From the least that IPv4 allows (RFC 791) to the most that a port can have.
+type Mtu = Bounded<68, 9000>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -36,6 +43,9 @@ struct Table {
     delays: Option<Steps<Duration>>,
     #[serde(default)]
     loss: Fraction,
+    loss_burst: Option<Spanned<f64>>,
+    mtu: Option<Mtu>,
+    mtus: Option<Steps<Mtu>>,
     #[serde(default)]
     outages: Vec<Spanned<(Duration, Duration)>>,
 }
@@ -69,7 +79,8 @@ pub(super) fn take(keys: &mut Keys, replacement: Option<&Source>) -> Result<Opti
         buffer: table.buffer(source)?,
         slot: table.slot.as_ref().map_or(DEFAULT_SLOT, |slot| *slot.get_ref()),
         delay: table.delay(&keys)?,
-        loss: table.loss.0,
+        loss: table.loss(source)?,
+        mtus: table.mtus(&keys)?,
         outages: table.outages(source)?,
     })))
 }
@@ -112,6 +123,30 @@ impl Table {
             (None, None) if self.delay_step.is_none() => Ok(None),
             _ => Err(keys
                 .error("give a modem `delays`, or `delay_trace` with a `delay_step` above zero")),
+        }
+    }
+
+    fn loss(&self, source: &Source) -> Result<Loss> {
+        let Some(burst) = &self.loss_burst else { return Ok(Loss::independent(self.loss.0)) };
+        let refuse = |cause| source.error_at(burst.span(), cause);
+        if !BURST_LENGTHS.contains(burst.get_ref()) {
+            return Err(refuse("`loss_burst` is a mean number of frames, from 1 to 1000000"));
+        } else if self.loss.0 == 0.0 {
+            return Err(refuse("`loss_burst` needs a `loss` above zero"));
+        }
+        Loss::in_bursts(self.loss.0, *burst.get_ref())
+            .ok_or_else(|| refuse("bursts this short cannot add up to so much `loss`"))
+    }
+
+    fn mtus(&self, keys: &Keys) -> Result<Vec<(Instant, u32)>> {
+        match (&self.mtu, &self.mtus) {
+            (None, None) => Ok(Vec::new()),
+            (Some(mtu), None) => Ok(vec![(Instant::START, mtu.0)]),
+            (None, Some(steps)) => {
+                let steps = check_steps(keys.source, steps)?.iter();
+                Ok(steps.map(|(start, mtu)| (Instant::START + *start, mtu.0)).collect())
+            }
+            (Some(_), Some(_)) => Err(keys.error("give a modem `mtu` or `mtus`, not both")),
         }
     }
 
