@@ -14,6 +14,7 @@ mod replay;
 mod report;
 mod show;
 mod sim;
+mod subscribers;
 mod table;
 mod top;
 
@@ -37,6 +38,7 @@ use crate::{
         self,
         control_socket::{self, Request},
     },
+    dataplane::subscribers::Direction,
     platform::logs,
 };
 
@@ -74,7 +76,7 @@ enum Command {
     },
     /// Watch a running router's ports, classes, flows and loops
     Top(top::Arguments),
-    /// List a running router's routes, neighbours, flows or loops
+    /// List a running router's routes, neighbours, flows, loops, subscribers or nodes
     Show(show::Arguments),
     /// Record the frames that a running router's port receives and sends
     Capture(capture::Arguments),
@@ -85,8 +87,8 @@ enum Command {
     },
     /// Change a setting of a running router, as in `lotka set wan rate 20mbit`
     Set {
-        /// The port's name
-        port: String,
+        /// The name of a port, or of a node of the subscribers' network
+        name: String,
         setting: Setting,
         /// The link's capacity from now on; `0bit` pauses the port
         rate: Rate,
@@ -97,7 +99,12 @@ enum Command {
 
 #[derive(Clone, clap::ValueEnum)]
 enum Setting {
+    /// Of a port
     Rate,
+    /// Of a node
+    Download,
+    /// Of a node
+    Upload,
 }
 
 #[derive(clap::Args)]
@@ -138,14 +145,24 @@ fn execute(command: Command) -> Result<()> {
             &control_socket::ask(&router.socket, &Request::Stats)?,
             Format::of_json_flag(json),
         ),
-        Command::Set { port, setting: Setting::Rate, rate, router } => {
-            control_socket::ask(&router.socket, &Request::SetRate { port, bps: rate.as_bps() })
+        Command::Set { name, setting, rate, router } => {
+            let bps = rate.as_bps();
+            let of_node = |node, direction| Request::SetNodeRate { node, direction, bps };
+            let request = match setting {
+                Setting::Rate => Request::SetRate { port: name, bps },
+                Setting::Download => of_node(name, Direction::Download),
+                Setting::Upload => of_node(name, Direction::Upload),
+            };
+            control_socket::ask(&router.socket, &request)
         }
         Command::Check { conf } => {
-            let Config { ports, routes, loops, .. } = Config::load_and_warn(&conf)?;
+            let Config { ports, routes, loops, subscribers, .. } = Config::load_and_warn(&conf)?;
             let (ports, routes, loops) = (ports.len(), routes.len(), loops.len());
+            let subscribers = subscribers.map_or(String::new(), |own| {
+                format!(", nodes: {}, circuits: {}", own.nodes.len(), own.circuits.len())
+            });
             print(format_args!(
-                "{} is valid (ports: {ports}, routes: {routes}, loops: {loops})\n",
+                "{} is valid (ports: {ports}, routes: {routes}, loops: {loops}{subscribers})\n",
                 conf.display()
             ))
         }

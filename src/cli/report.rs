@@ -12,13 +12,20 @@ pub(super) fn print(stats: &Stats, format: Format) -> Result<()> {
     if format == Format::Json {
         return super::print_json(stats);
     }
-    let tables = [ports(stats), queues(stats), hidden_links(stats), loops(stats), drops(stats)];
+    let tables = [
+        ports(stats),
+        queues(stats),
+        hidden_links(stats),
+        loops(stats),
+        super::subscribers::totals(stats.subscribers.as_ref()),
+        drops(stats),
+    ];
     let shown: Vec<_> =
         tables.iter().filter(|table| !table.is_empty()).map(Table::to_string).collect();
     super::print(shown.join("\n"))
 }
 
-fn rate(bits: Option<u64>) -> String {
+pub(super) fn rate(bits: Option<u64>) -> String {
     bits.map_or("-".into(), |bits| Rate::from_bps(bits).to_string())
 }
 

@@ -2,19 +2,19 @@
 
 use std::{net::IpAddr, path::Path};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::{Format, Running, report, table::Table};
+use super::{Format, Running, report, subscribers, table::Table};
 use crate::{
-    base::stats::{FlowStats, NeighborRow, RouteRow, Stats},
+    base::stats::{FlowStats, NeighborRow, RouteRow, Stats, SubscriberStats},
     daemon::control_socket::{self, PAGE_ROWS, Request},
 };
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     what: Subject,
-    /// Only the routes that cover this address, or the neighbours or flows that have it
+    /// Only the routes that cover this address, or the neighbours, flows or subscribers that have it
     address: Option<IpAddr>,
     /// Print JSON
     #[arg(long)]
@@ -30,6 +30,8 @@ enum Subject {
     Neighbors,
     Flows,
     Loops,
+    Subscribers,
+    Nodes,
 }
 
 pub(super) fn execute(Arguments { what, address, json, router }: Arguments) -> Result<()> {
@@ -54,7 +56,23 @@ pub(super) fn execute(Arguments { what, address, json, router }: Arguments) -> R
             stats.loops.retain(|_, loop_stats| is_wanted(loop_stats.peer.map(|peer| peer.ip())));
             print("loops", &stats.loops, |_| report::loops(&stats), format)
         }
+        Subject::Subscribers => {
+            let mut stats = subscriber_stats(socket, &Request::Stats)?;
+            stats
+                .circuits
+                .retain(|_, it| address.is_none_or(|own| subscribers::has_address(it, own)));
+            print("circuits", &stats.circuits, |_| subscribers::circuits(&stats), format)
+        }
+        Subject::Nodes => {
+            let stats = subscriber_stats(socket, &Request::Totals)?;
+            print("nodes", &stats.nodes, |_| subscribers::nodes(&stats), format)
+        }
     }
+}
+
+fn subscriber_stats(socket: &Path, request: &Request) -> Result<SubscriberStats> {
+    let stats: Stats = control_socket::ask(socket, request)?;
+    stats.subscribers.context("the router's config has no [subscribers]")
 }
 
 fn print<T: Serialize>(

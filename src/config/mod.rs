@@ -17,6 +17,7 @@ mod reload;
 mod routes;
 mod runtime;
 mod source;
+pub(crate) mod subscribers;
 #[cfg(test)]
 mod tests;
 pub(crate) mod trace;
@@ -32,7 +33,7 @@ pub use source::ConfigError;
 pub(crate) use source::{Source, did_you_mean};
 pub(crate) use warnings::PLACEHOLDER_KEY;
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use serde::Deserialize;
 use toml::Spanned;
@@ -51,6 +52,7 @@ pub struct Config {
     pub(crate) routes: Vec<Route>,
     pub(crate) neighbors: Vec<(Neighbor, Mac)>,
     pub(crate) loops: Vec<Loop>,
+    pub(crate) subscribers: Option<Arc<subscribers::Subscribers>>,
 }
 
 #[derive(Deserialize)]
@@ -70,6 +72,7 @@ struct File {
     neighbor: Vec<routes::NeighborTable>,
     #[serde(default, rename = "loop")]
     loops: Vec<loops::Table>,
+    subscribers: Option<subscribers::Table>,
 }
 
 impl Config {
@@ -92,7 +95,8 @@ impl Config {
         let neighbors = routes::check_neighbors(source, &file.neighbor, &ports)?;
         let loops = loops::check(source, &file.loops, &ports, &routes, &mut pipelines)?;
         hidden_link::check(source, &file.port, &mut ports, &loops, &mut pipelines)?;
-        Ok(Self { runtime, ports, routes, neighbors, loops })
+        let subscribers = file.subscribers.map(|table| table.check(source, &ports).map(Arc::new));
+        Ok(Self { runtime, ports, routes, neighbors, loops, subscribers: subscribers.transpose()? })
     }
 
     /// The index of the port called `name`, or a message that lists the ports.

@@ -26,6 +26,10 @@ impl Config {
         } else {
             keys.push("the list of ports and twins".into());
         }
+        let limits = |config: &Self| config.subscribers.as_ref().map(|own| own.limits);
+        if limits(self) != limits(new) {
+            keys.push("whether there are [subscribers], or their `limit` or `connections`".into());
+        }
         if keys.is_empty() {
             Ok(())
         } else {
@@ -69,6 +73,9 @@ impl Config {
         }
         if self.neighbors != new.neighbors {
             lines.push(format!("neighbors: now {}", new.neighbors.len()));
+        }
+        if let Some((old, new)) = self.subscribers.as_ref().zip(new.subscribers.as_ref()) {
+            lines.extend(old.changes(new));
         }
         lines
     }

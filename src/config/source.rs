@@ -58,6 +58,9 @@ impl ConfigError {
     }
 }
 
+/// Turns the bytes of the file at a path into its text.
+type Decode = fn(&Path, &[u8]) -> Result<Source, ConfigError>;
+
 /// The text of a file, and the path that errors in it are reported under.
 pub(crate) struct Source {
     pub path: PathBuf,
@@ -73,6 +76,10 @@ impl Source {
     }
 
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
+        Self::read_with(path, Self::from_bytes)
+    }
+
+    fn read_with(path: &Path, decode: Decode) -> Result<Self, ConfigError> {
         let source = Self::new(path, "");
         let mut bytes = Vec::new();
         File::open(path)
@@ -83,7 +90,7 @@ impl Source {
                 source.error(format!("is larger than the limit of {} MiB", SIZE_LIMIT >> 20))
             );
         }
-        Self::from_bytes(path, &bytes)
+        decode(path, &bytes)
     }
 
     /// The text of a file that holds `bytes`.
@@ -101,13 +108,22 @@ impl Source {
 
     /// Reads a file that this one names at `name`, relative to this one's folder.
     pub fn read_named(&self, name: &Spanned<String>) -> Result<Self, ConfigError> {
+        self.read_named_with(name, Self::from_bytes)
+    }
+
+    /// The same, for a file that may have other encodings.
+    pub fn read_named_with(
+        &self,
+        name: &Spanned<String>,
+        decode: Decode,
+    ) -> Result<Self, ConfigError> {
         if let Some((name, text)) = self.attached.iter().find(|(own, _)| own == name.get_ref()) {
             return Ok(Self::new(name, text));
         } else if cfg!(fuzzing) {
             return Err(self.error_at(name.span(), "a made-up config may open no file"));
         }
         let path = self.path.parent().unwrap_or(Path::new("")).join(name.get_ref());
-        Self::read(&path).map_err(|error| match error.line {
+        Self::read_with(&path, decode).map_err(|error| match error.line {
             Some(_) => error,
             None => self.error_at(name.span(), format!("{} {}", path.display(), error.cause)),
         })

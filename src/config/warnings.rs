@@ -21,6 +21,9 @@ impl Config {
                  make one with `openssl rand -hex 32`"
             );
         }
+        for warning in config.subscribers.iter().flat_map(|subscribers| &subscribers.warnings) {
+            log::warn!("{warning}");
+        }
         Ok(config)
     }
 }

@@ -15,7 +15,7 @@ use anyhow::{Context, Error, Result, ensure};
 use rustix::{fs::Mode, process::umask};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::platform::socket_file;
+use crate::{dataplane::subscribers::Direction, platform::socket_file};
 
 /// The most bytes in a request, and the most clients at once. They bound what clients can cost.
 const REQUEST_LIMIT: u64 = 4096;
@@ -39,8 +39,15 @@ const OWNER_ONLY: Mode = Mode::from_raw_mode(0o177);
 #[serde(tag = "command", rename_all = "snake_case")]
 pub(crate) enum Request {
     Stats,
+    /// The same without each subscriber's circuit, of which there can be many.
+    Totals,
     SetRate {
         port: String,
+        bps: u64,
+    },
+    SetNodeRate {
+        node: String,
+        direction: Direction,
         bps: u64,
     },
     Reload,

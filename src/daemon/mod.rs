@@ -30,6 +30,8 @@ mod stand_in;
 #[cfg(feature = "dpdk")]
 mod state;
 #[cfg(feature = "dpdk")]
+mod subscribers;
+#[cfg(feature = "dpdk")]
 mod twins;
 #[cfg(feature = "dpdk")]
 mod worker;

@@ -26,6 +26,10 @@ impl Daemon {
     pub fn answer(&self, request: Request) -> Result<Reply> {
         match request {
             Request::Stats => Reply::of(&self.stats()?),
+            Request::Totals => Reply::of(&self.totals()?),
+            Request::SetNodeRate { node, direction, bps } => {
+                Reply::of(&self.set_node_rate(&node, direction, Rate::from_bps(bps))?)
+            }
             Request::SetRate { port, bps } => {
                 Reply::of(&self.set_rate(&port, Rate::from_bps(bps))?)
             }
@@ -52,7 +56,7 @@ impl Daemon {
 
     /// Has the workers `read` one range of `len` items after another, and gives each page to
     /// `take`. `read` also returns whether its worker has items beyond the range.
-    fn read_pages<T: Send + 'static>(
+    pub(super) fn read_pages<T: Send + 'static>(
         &self,
         len: usize,
         read: fn(&mut Worker, Range<usize>, Instant) -> (T, bool),
@@ -70,13 +74,25 @@ impl Daemon {
         Ok(())
     }
 
-    pub fn stats(&self) -> Result<Stats> {
+    fn stats(&self) -> Result<Stats> {
+        let mut stats = self.totals()?;
+        self.add_subscribers(&mut stats, |worker, range, now| {
+            worker.router.circuits_page(range, now)
+        })?;
+        Ok(stats)
+    }
+
+    /// All statistics but those of each subscriber's circuit.
+    pub fn totals(&self) -> Result<Stats> {
         let mut stats = Stats::default();
         self.read_pages(
             LOOPS_PER_JOB,
             |worker, range, now| worker.router.stats_page(range, now),
             |page| stats.merge(page),
         )?;
+        self.add_subscribers(&mut stats, |worker, range, now| {
+            worker.router.nodes_page(range, now)
+        })?;
         for (port, device) in self.ports.iter().zip(self.devices().iter()) {
             if let Some((port, device)) = stats.ports.get_mut(&port.name).zip(device.as_ref()) {
                 let losses = device.losses();

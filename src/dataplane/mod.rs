@@ -3,7 +3,8 @@
 //!
 //! `route`, `queue`, `mark` and `auto` stand alone. `pipeline` joins queues, markers and `steer`,
 //! `loops` puts
-//! a pipeline in front of an LGCC sender, and `endpoint` is a host for tests and simulations.
+//! a pipeline in front of an LGCC sender, `subscribers` has a queue for each of a provider's
+//! circuits, and `endpoint` is a host for tests and simulations.
 
 pub(crate) mod auto;
 pub mod endpoint;
@@ -13,3 +14,4 @@ pub(crate) mod pipeline;
 pub(crate) mod queue;
 pub(crate) mod route;
 pub(crate) mod steer;
+pub(crate) mod subscribers;

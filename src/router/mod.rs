@@ -22,6 +22,7 @@ mod planner;
 mod reply;
 mod report;
 mod shared;
+mod subscribers;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -82,10 +83,11 @@ impl<B: Buffer> Router<B> {
         let mut datapath = self.datapath(io, now);
         let inbox_due = datapath.accept_handoffs();
         let ingress_due = datapath.run_ingress();
+        let subscribers_due = datapath.run_subscribers();
         datapath.run_discovery();
         datapath.run_loops();
         let output_due = datapath.output.flush();
-        inbox_due.min(ingress_due).min(output_due).min(self.stages.deadline())
+        inbox_due.min(ingress_due).min(subscribers_due).min(output_due).min(self.stages.deadline())
     }
 
     /// Whether this worker ever transmits on the device of `port`.

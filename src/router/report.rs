@@ -23,7 +23,10 @@ impl<B: Buffer> Router<B> {
     /// The router's counters at `now`, as `lotka stats --json` prints them. This allocates, so
     /// do not call it for each burst.
     pub fn stats(&self, now: Instant) -> Stats {
-        self.stats_page(0..usize::MAX, now).0
+        let mut stats = self.stats_page(0..usize::MAX, now).0;
+        stats.merge_subscribers(self.nodes_page(0..usize::MAX, now).0);
+        stats.merge_subscribers(self.circuits_page(0..usize::MAX, now).0);
+        stats
     }
 
     /// The counters of those loops whose slots are in `range`, and all others if that starts at

@@ -7,6 +7,7 @@ use std::{
 
 use super::{
     loop_index::LoopIndex,
+    subscribers::SubscriberPlan,
     task::{DISCOVERY_WORKER, Inbox, Task},
 };
 use crate::{
@@ -15,6 +16,7 @@ use crate::{
         loops::{Encapsulation, Exit},
         pipeline::LoopBacklogs,
         route::{Neighbor, NextHop, RoutingTable},
+        subscribers::Lookup,
     },
     wire::vlan::Tags,
 };
@@ -33,6 +35,7 @@ pub(super) struct Shared<B> {
     pub inboxes: Arc<[Inbox<B>]>,
     /// For each port that is bridged to a raw-IP link, the bits of the MAC that last sent on it.
     pub bridged_hosts: Arc<[AtomicU64]>,
+    pub subscribers: Option<Arc<SubscriberPlan>>,
 }
 
 impl<B> Clone for Shared<B> {
@@ -46,6 +49,7 @@ impl<B> Clone for Shared<B> {
             loop_backlogs: self.loop_backlogs.clone(),
             inboxes: self.inboxes.clone(),
             bridged_hosts: self.bridged_hosts.clone(),
+            subscribers: self.subscribers.clone(),
         }
     }
 }
@@ -78,6 +82,7 @@ impl<B> Shared<B> {
             Task::Inspect { port } | Task::Transmit { port, .. } | Task::Expedite { port } => {
                 self.port(port).owner
             }
+            Task::Shape { worker, .. } => Some(worker.into()),
             Task::Discover { .. } | Task::Resolve { .. } => Some(DISCOVERY_WORKER),
             Task::EnterLoop { slot, .. } | Task::LeaveLoop { slot, .. } => {
                 self.loop_plan(slot).map(|plan| plan.owner)
@@ -92,6 +97,7 @@ impl<B> Shared<B> {
             | Task::Transmit { port, .. }
             | Task::Expedite { port }
             | Task::Discover { port }
+            | Task::Shape { port, .. }
             | Task::Resolve { neighbor: Neighbor { port, .. }, .. } => port,
             Task::EnterLoop { slot, .. } | Task::LeaveLoop { slot, .. } => {
                 self.loop_plan(slot).map_or(0, |plan| plan.port)
@@ -158,6 +164,8 @@ pub(super) struct PortPlan {
     pub owner: Option<usize>,
     /// Whether its owner must see what arrives: to steer hosts, or for its ingress stage.
     pub is_inspected: bool,
+    /// With `[subscribers]`, which address of an arriving packet may be a subscriber's.
+    pub lookup: Option<Lookup>,
     /// The other port of its bridge, by which all leaves that arrives here.
     pub bridged_to: Option<u16>,
     /// For a VLAN, the port that carries it.
@@ -179,12 +187,13 @@ pub(super) struct Trunk {
 impl PortPlan {
     /// The plans of all ports, with these `owners`.
     pub fn all(config: &Config, owners: impl Iterator<Item = Option<usize>>) -> Arc<[Self]> {
-        let plan = |(port, owner): (&crate::config::Port, _)| Self {
+        let plan = |((index, port), owner): ((u16, &crate::config::Port), _)| Self {
             name: port.name.clone(),
             owner,
             is_inspected: port.ingress.is_some()
                 || port.hidden_link.is_some()
                 || port.egress.as_ref().is_some_and(|egress| egress.pipeline.steering.is_some()),
+            lookup: config.subscribers.as_ref().map(|own| own.lookup(index, port)),
             bridged_to: port.bridge.map(|bridge| bridge.other),
             trunk: match (port.trunk, &port.device) {
                 (Some(port), &Device::Vlan(_, tags)) => Some(Trunk { port, tags }),
@@ -194,7 +203,7 @@ impl PortPlan {
             twin: None,
             twin_of: port.twin_of,
         };
-        let mut plans: Vec<_> = config.ports.iter().zip(owners).map(plan).collect();
+        let mut plans: Vec<_> = (0..).zip(&config.ports).zip(owners).map(plan).collect();
         for index in 0..plans.len() {
             if let Some(Trunk { port, tags }) = plans[index].trunk {
                 plans[usize::from(port)].vlans.push((tags, index as u16));

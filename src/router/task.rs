@@ -5,7 +5,7 @@ use crossbeam::queue::ArrayQueue;
 
 use crate::{
     base::io::Burst,
-    dataplane::{pipeline::Origin, route::Neighbor},
+    dataplane::{pipeline::Origin, route::Neighbor, subscribers::Lookup},
 };
 
 /// The worker that runs ARP and NDP.
@@ -20,6 +20,8 @@ const TASKS_PER_BATCH: usize = 16;
 pub(super) enum Task {
     /// Take a frame that arrived on a port which steers hosts, or has an ingress stage.
     Inspect { port: u16 },
+    /// Queue a frame that arrived on `port` for its subscriber, whose circuit `worker` owns.
+    Shape { port: u16, lookup: Lookup, worker: u8 },
     /// Queue a frame on a port.
     Transmit { port: u16, origin: Origin },
     /// Send a frame ahead of the port's queue.

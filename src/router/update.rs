@@ -2,7 +2,9 @@
 
 use std::mem::swap;
 
-use super::{Router, datapath::Datapath, loops::LoopEnds, output::Egress, shared::Shared};
+use super::{
+    Router, datapath::Datapath, loops::LoopEnds, output::Egress, shared::Shared, subscribers::Setup,
+};
 use crate::{
     base::{
         io::{BURST, Buffer, Io},
@@ -33,6 +35,7 @@ pub(super) enum Change<B> {
         overhead: u32,
         pipeline: Option<Box<Pipeline<B>>>,
     },
+    Subscribers(Setup),
     /// A running loop has new settings, and perhaps a new pipeline.
     Loop {
         slot: u16,
@@ -101,6 +104,13 @@ impl<B: Buffer> Change<B> {
                 }
                 if let Some(pipeline) = pipeline {
                     egress.queue.pipeline.replace_with(pipeline);
+                }
+            }
+            Self::Subscribers(setup) => {
+                if let Some((own, plan)) =
+                    stages.subscribers.as_mut().zip(shared.subscribers.as_ref())
+                {
+                    own.apply(setup, plan, now);
                 }
             }
             Self::Loop { slot, settings, pipeline } => {

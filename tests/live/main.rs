@@ -25,6 +25,7 @@ mod restart;
 mod routing;
 mod soak;
 mod steering;
+mod subscribers;
 mod twins;
 #[allow(dead_code, reason = "shared with tests that use more of it")]
 #[path = "../support/wire.rs"]

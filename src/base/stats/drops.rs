@@ -73,6 +73,8 @@ reasons! {
     Blackhole,
     /// An IP option or an extension header is wrong or refused.
     BadOption,
+    /// It is neither from nor for a subscriber, and the config says to drop such traffic.
+    UnknownSubscriber,
 }
 
 /// A count for each reason. In JSON, reasons that never occurred are left out.

@@ -8,12 +8,16 @@ mod delay;
 mod drops;
 mod kernel;
 mod rows;
+mod subscribers;
 
 pub(crate) use delay::DelayHistogram;
 pub use delay::{Buckets, Percentiles};
 pub use drops::{DropReason, Drops};
 pub(crate) use kernel::{KernelStats, LeftOut};
 pub(crate) use rows::{FlowStats, NeighborRow, PathRow, RouteRow};
+pub(crate) use subscribers::{
+    CircuitStats, CircuitTraffic, NodeStats, NodeTraffic, SubscriberStats, TotalTraffic,
+};
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
@@ -40,6 +44,9 @@ pub struct Stats {
     /// What a running router with twins has taken from the kernel.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) kernel: Option<KernelStats>,
+    /// The circuits and nodes of a router with `[subscribers]`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) subscribers: Option<SubscriberStats>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -296,5 +303,12 @@ impl Stats {
         self.generated += other.generated;
         self.consumed += other.consumed;
         self.queued += other.queued;
+        self.merge_subscribers(other.subscribers);
+    }
+
+    pub(crate) fn merge_subscribers(&mut self, other: Option<SubscriberStats>) {
+        if let Some(other) = other {
+            self.subscribers.get_or_insert_default().merge(other);
+        }
     }
 }

@@ -4,6 +4,7 @@ mod graphs;
 mod rows;
 mod screen;
 mod state;
+mod subscribers;
 #[cfg(test)]
 mod tests;
 
@@ -69,7 +70,8 @@ pub(super) fn execute(Arguments { interval, router }: Arguments) -> Result<()> {
     loop {
         terminal.draw(|frame| screen::draw(frame, &mut state))?;
         match events.recv()? {
-            Event::End | Event::Key(Key::Char('q') | Key::Ctrl('c')) => return Ok(()),
+            Event::End | Event::Key(Key::Ctrl('c')) => return Ok(()),
+            Event::Key(Key::Char('q')) if !state.query.is_typing => return Ok(()),
             Event::Sample(sample) => state.update(*sample),
             Event::Key(key) => state.press(key),
             Event::Resize => {}

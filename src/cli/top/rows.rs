@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, time::Instant};
 
+use super::subscribers;
 use crate::base::{
     stats::{Buckets, Drops, EstimateStats, FlowStats, PortStats, QueueStats, Stats, ingress_name},
     units::Rate,
@@ -26,7 +27,7 @@ pub(super) struct Point {
 
 /// A port, a class, a flow or a loop. A figure is `None` where there is no earlier count, or a
 /// higher one, as after a restart.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Row {
     pub name: String,
     /// The class that a flow is in. It tells apart rows of one name.
@@ -40,6 +41,8 @@ pub(super) struct Row {
     pub fault: Option<&'static str>,
     /// Figures that have no column. They are shown below the table for the selected row.
     pub notes: Vec<String>,
+    /// What a search finds it by, in lower case.
+    pub keywords: String,
 }
 
 /// A port's or a loop's queue.
@@ -83,19 +86,19 @@ fn owner(flow: &FlowStats) -> String {
 }
 
 /// The counters of a port, a class, a flow or a loop in two samples that are `seconds` apart.
-struct Change<'a, T> {
-    now: &'a T,
-    before: Option<&'a T>,
-    seconds: f64,
+pub(super) struct Change<'a, T> {
+    pub now: &'a T,
+    pub before: Option<&'a T>,
+    pub seconds: f64,
 }
 
 impl<T> Change<'_, T> {
-    fn per_second(&self, count: impl Fn(&T) -> u64) -> Option<f64> {
+    pub fn per_second(&self, count: impl Fn(&T) -> u64) -> Option<f64> {
         let more = count(self.now).checked_sub(count(self.before?))?;
         Some(more as f64 / self.seconds)
     }
 
-    fn bits(&self, bytes: impl Fn(&T) -> u64) -> Option<f64> {
+    pub fn bits(&self, bytes: impl Fn(&T) -> u64) -> Option<f64> {
         Some(8.0 * self.per_second(bytes)?)
     }
 
@@ -156,6 +159,14 @@ impl Sample {
         let seconds = (self.at - before.at).as_secs_f64();
         [Self::ports, Self::classes, Self::flows, Self::loops]
             .map(|rows| rows(self, before, seconds))
+    }
+
+    /// The subscribers and the nodes, if the router has any.
+    pub fn subscriber_rows_since(&self, before: &Self) -> Option<[Vec<Row>; 2]> {
+        let (now, seconds) =
+            (self.stats.subscribers.as_ref()?, (self.at - before.at).as_secs_f64());
+        let before = before.stats.subscribers.as_ref();
+        Some([subscribers::circuits, subscribers::nodes].map(|rows| rows(now, before, seconds)))
     }
 
     fn ports(&self, before: &Self, seconds: f64) -> Vec<Row> {

@@ -50,6 +50,9 @@ const P95: Column = column("P95", 6, |row| match row.point.p95 {
 });
 const QUEUED: Column = column("QUEUED B", 8, |row| figure(row.backlog_bytes.map(|it| it as f64)));
 
+const DOWN: Column = column("DOWN", 6, SENT.cell);
+const UP: Column = column("UP", 6, RECEIVED.cell);
+
 /// How one of the views is laid out.
 struct Page {
     title: &'static str,
@@ -60,7 +63,7 @@ struct Page {
 }
 
 const OF_LINKS: &[Column] = &[RECEIVED, SENT, CAPACITY, USE, MARKS, DROPS, DELAY, P95];
-const PAGES: [Page; 4] = [
+const PAGES: [Page; 6] = [
     Page { title: "Ports", heading: "PORT", columns: OF_LINKS, when_empty: "There are no ports." },
     Page {
         title: "Classes",
@@ -79,6 +82,18 @@ const PAGES: [Page; 4] = [
         heading: "LOOP",
         columns: OF_LINKS,
         when_empty: "The config has no loops.",
+    },
+    Page {
+        title: "Subscribers",
+        heading: "SUBSCRIBER",
+        columns: &[DOWN, UP, SHARE, MARKS, DROPS, DELAY],
+        when_empty: "No subscriber is found.",
+    },
+    Page {
+        title: "Nodes",
+        heading: "NODE",
+        columns: &[DOWN, UP, CAPACITY, USE],
+        when_empty: "No node is found.",
     },
 ];
 
@@ -132,7 +147,7 @@ pub(super) fn draw(frame: &mut Frame, state: &mut State) {
 }
 
 fn draw_tabs(frame: &mut Frame, area: Rect, state: &State) {
-    let tabs = PAGES.iter().enumerate().map(|(index, Page { title, .. })| {
+    let tabs = PAGES[..state.view_count()].iter().enumerate().map(|(index, Page { title, .. })| {
         let tab = Span::from(format!(" {} {title} ", index + 1));
         if index == state.shown { tab.reversed().bold() } else { tab }
     });
@@ -153,9 +168,18 @@ fn footer(state: &State) -> Line<'static> {
         Some(index) if view.total > 0 => format!("   row {} of {}", index + 1, view.total),
         _ => String::new(),
     };
+    if state.query.is_typing {
+        let hint = "   Enter keeps it, Esc clears it".dim();
+        return Line::from(vec![format!("/{}▏", state.query.text).into(), hint, position.dim()]);
+    }
     let pause =
         if state.is_paused { "PAUSED: space resumes".yellow() } else { "space pause".dim() };
-    Line::from(vec!["q quit   ←→ view   ↑↓ row   ".dim(), pause, position.dim()])
+    let keys = match state.query.text.as_str() {
+        _ if !state.has_query() => "←→ view   ↑↓ row".into(),
+        "" => format!("/ search   s by {}", state.query.order().name),
+        text => format!("/{text}   s by {}", state.query.order().name),
+    };
+    Line::from(vec![format!("q quit   {keys}   ").dim(), pause, position.dim()])
 }
 
 fn draw_table(frame: &mut Frame, area: Rect, view: &mut View, page: &Page, style: Style) {

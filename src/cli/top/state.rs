@@ -8,7 +8,10 @@ use std::{
 use anyhow::Result;
 use ratatui::{termion::event::Key, widgets::TableState};
 
-use super::rows::{Point, Row, Sample};
+use super::{
+    rows::{Point, Row, Sample},
+    subscribers::Query,
+};
 
 /// The samples that a graph shows.
 pub(super) const HISTORY: usize = 60;
@@ -18,6 +21,8 @@ const ROW_LIMIT: usize = 1000;
 const PAGE: isize = 10;
 /// The index of the flows among the views.
 const FLOWS: usize = 2;
+/// That of the subscribers, which the nodes follow. Only a router with subscribers has these two.
+const SUBSCRIBERS: usize = 4;
 
 #[derive(Default)]
 pub(super) struct View {
@@ -43,6 +48,25 @@ impl View {
             rows.sort_by_key(|row| std::cmp::Reverse(row.point.rate.map(|rate| rate as u64)));
             rows.truncate(ROW_LIMIT);
         }
+        self.show(rows, |history, point| {
+            // Beside the whole link's capacity, a small flow's graph would be flat.
+            remember(history, Point { capacity: point.capacity.filter(|_| !are_flows), ..point });
+        });
+    }
+
+    /// Takes those of `rows` that `query` selects. Their points are remembered if they `are_new`.
+    fn select(&mut self, rows: &[Row], query: &Query, are_new: bool) {
+        let rows = query.select(rows);
+        self.total = rows.len();
+        self.show(rows.into_iter().take(ROW_LIMIT).cloned().collect(), |history, point| {
+            if are_new || history.is_empty() {
+                remember(history, point);
+            }
+        });
+    }
+
+    /// Replaces the rows, each of which keeps its history and has its point added by `add`.
+    fn show(&mut self, rows: Vec<Row>, add: impl Fn(&mut VecDeque<Point>, Point)) {
         let key = |row: &Row| (row.name.clone(), row.class.clone());
         let chosen = self.selected().filter(|_| self.is_chosen).map(|(row, _)| key(row));
         let index = match chosen {
@@ -57,9 +81,7 @@ impl View {
             self.rows.drain(..).map(|it| (key(&it.0), it.1)).collect();
         self.rows.extend(rows.into_iter().map(|row| {
             let mut history = histories.remove(&key(&row)).unwrap_or_default();
-            // Beside the whole link's capacity, a small flow's graph would be flat.
-            let capacity = row.point.capacity.filter(|_| !are_flows);
-            remember(&mut history, Point { capacity, ..row.point });
+            add(&mut history, row.point);
             (row, history)
         }));
     }
@@ -78,8 +100,11 @@ fn remember(history: &mut VecDeque<Point>, point: Point) {
 
 pub(super) struct State {
     pub interval: Duration,
-    /// Ports, classes, flows and loops.
-    pub views: [View; 4],
+    /// Ports, classes, flows, loops, subscribers and nodes.
+    pub views: [View; 6],
+    /// All rows of the last two views, and which of them are shown.
+    subscriber_rows: Option<[Vec<Row>; 2]>,
+    pub query: Query,
     pub shown: usize,
     /// Why the router does not answer.
     pub error: Option<String>,
@@ -92,6 +117,8 @@ impl State {
         let mut state = Self {
             interval,
             views: <_>::default(),
+            subscriber_rows: None,
+            query: Query::default(),
             shown: 0,
             error: None,
             is_paused: false,
@@ -118,12 +145,53 @@ impl State {
         for (index, rows) in now.rows_since(&before).into_iter().enumerate() {
             self.views[index].update(index, rows);
         }
+        self.subscriber_rows = now.subscriber_rows_since(&before);
+        self.shown = self.shown.min(self.view_count() - 1);
+        self.apply_query(true);
+    }
+
+    pub fn view_count(&self) -> usize {
+        if self.subscriber_rows.is_some() { self.views.len() } else { SUBSCRIBERS }
+    }
+
+    /// Whether the view that is shown can be sorted and searched.
+    pub fn has_query(&self) -> bool {
+        self.shown >= SUBSCRIBERS
+    }
+
+    fn apply_query(&mut self, are_rows_new: bool) {
+        for (view, rows) in
+            self.views[SUBSCRIBERS..].iter_mut().zip(self.subscriber_rows.iter().flatten())
+        {
+            view.select(rows, &self.query, are_rows_new);
+        }
+    }
+
+    /// Returns false if `key` has nothing to do with the query.
+    fn edit_query(&mut self, key: Key) -> bool {
+        let query = &mut self.query;
+        match (key, query.is_typing) {
+            (Key::Esc, _) => (query.text, query.is_typing) = (String::new(), false),
+            (Key::Char('\n'), true) => query.is_typing = false,
+            (Key::Backspace, true) => _ = query.text.pop(),
+            (Key::Char(typed), true) if !typed.is_control() => query.text.push(typed),
+            (Key::Char('/'), false) => query.is_typing = true,
+            (Key::Char('s'), false) => query.next_order(),
+            _ => return false,
+        }
+        true
     }
 
     pub fn press(&mut self, key: Key) {
-        let (count, view) = (self.views.len(), &mut self.views[self.shown]);
+        if self.has_query() && self.edit_query(key) {
+            return self.apply_query(false);
+        }
+        self.query.is_typing = false;
+        let (count, view) = (self.view_count(), &mut self.views[self.shown]);
         match key {
-            Key::Char(digit @ '1'..='4') => self.shown = digit as usize - '1' as usize,
+            Key::Char(digit @ '1'..='6') => {
+                self.shown = (digit as usize - '1' as usize).min(count - 1)
+            }
             Key::Right | Key::Char('\t' | 'l') => self.shown = (self.shown + 1) % count,
             Key::Left | Key::BackTab | Key::Char('h') => {
                 self.shown = (self.shown + count - 1) % count;

@@ -89,6 +89,39 @@ fn every_view_fits_a_terminal_of_any_size() {
     }
 }
 
+/// Subscriber `n` downloads `n` Mbit/s, and uploads the less the more it downloads.
+fn with_subscribers(at: Instant, age: u64) -> Sample {
+    let mut sample = sample(at, age);
+    for n in 1..=2000 {
+        let circuits = &mut sample.stats.subscribers.get_or_insert_default().circuits;
+        let circuit = circuits.entry(n.to_string()).or_default();
+        (circuit.name, circuit.parent) = (format!("Flat {n}"), Some(format!("AP-{}", n % 10)));
+        (circuit.download.bytes, circuit.upload.bytes) =
+            (n * age * 125_000, (2000 - n) * age * 125);
+        circuit.download.max_bps = 4_000_000_000;
+    }
+    sample
+}
+
+#[test]
+fn subscribers_are_sorted_and_searched_among_all_and_not_only_the_busiest() {
+    let (start, interval) = (Instant::now(), Duration::from_secs(2));
+    let mut state = State::new(interval, with_subscribers(start, 1));
+    state.update(Ok(with_subscribers(start + interval, 3)));
+    let mut after = |keys: &str| {
+        keys.chars().for_each(|key| state.press(Key::Char(key)));
+        shown(&mut state, 80, 24)
+    };
+    assert!(after("5")[2].starts_with("Flat 2000 (2000) 2.00G 0 50% 0 0 -"));
+    assert!(after("s")[2].starts_with("Flat 1 (1) 1.00M 2.00M"));
+    let lines = after("/ap-7 FLAT 12\n");
+    assert!(
+        lines[2].starts_with("Flat 127 (127)") && lines[3].starts_with("Flat 1127"),
+        "{lines:#?}"
+    );
+    assert_eq!(lines[23], "q quit /ap-7 FLAT 12 s by upload space pause row 1 of 12");
+}
+
 #[test]
 fn numbers_keep_to_five_characters() {
     let numbers = [0.0, 0.126, 12.0, 99.96, 999.6, 48_240_000.0, 999.9e6];

@@ -3,7 +3,7 @@
 /// The number in `cell`, with either decimal mark, and with or without marks between thousands.
 /// The mark in a number such as `1,234` could be either. It is taken as a decimal mark if it is the
 /// file's `decimal_mark`, and is refused if it is the other.
-pub(super) fn number(cell: &str, decimal_mark: Option<char>) -> Result<f64, String> {
+pub(crate) fn number(cell: &str, decimal_mark: Option<char>) -> Result<f64, String> {
     let mut text = cell.replace([' ', '\u{a0}', '\u{202f}', '\'', '’'], ",");
     let is_spaced = text != cell;
     let groups: Vec<_> = text.split(['.', ',']).collect();
@@ -59,7 +59,7 @@ pub(super) fn timestamp(cell: &str) -> Option<f64> {
 
 /// The decimal mark that a cell of `text` leaves no doubt about, or else the one that is usual
 /// with this `delimiter`.
-pub(super) fn decimal_mark(text: &str, delimiter: char) -> char {
+pub(crate) fn decimal_mark(text: &str, delimiter: char) -> char {
     let [usual, other] = if delimiter == ';' { [',', '.'] } else { ['.', ','] };
     let proves =
         |cell: &str| cell.matches(other).count() == 1 && number(cell.trim(), Some(usual)).is_ok();
@@ -67,7 +67,7 @@ pub(super) fn decimal_mark(text: &str, delimiter: char) -> char {
 }
 
 /// Whether a row that starts with `cell` is a comment, and not an error such as `#N/A` or `#REF!`.
-pub(super) fn is_comment(cell: &str) -> bool {
+pub(crate) fn is_comment(cell: &str) -> bool {
     let is_error = cell == "#N/A" || (cell.ends_with(['!', '?']) && !cell.contains(' '));
     cell.starts_with('#') && !is_error
 }

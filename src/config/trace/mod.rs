@@ -1,6 +1,6 @@
 //! Traces, which give a link's capacity over time. `docs/configuration.md` describes the formats.
 
-mod cells;
+pub(super) mod cells;
 mod mahimahi;
 mod spaces;
 mod table;

@@ -6,13 +6,13 @@ use crate::base::stats::{
 };
 
 /// A name, its help, and its value if it has one. Counters are those that end in `_total`.
-type Family<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
+pub(super) type Family<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-fn count(number: u64) -> Option<f64> {
+pub(super) fn count(number: u64) -> Option<f64> {
     Some(number as f64)
 }
 
-fn in_bytes(bits: u64) -> Option<f64> {
+pub(super) fn in_bytes(bits: u64) -> Option<f64> {
     Some(bits as f64 / 8.0)
 }
 
@@ -139,12 +139,13 @@ pub(super) fn render(stats: &Stats, dialect: Dialect) -> String {
     write_delays(&mut text, queues);
     write(&mut text, CLASS, classes);
     write(&mut text, STEERING, steering);
+    stats.subscribers.iter().for_each(|it| super::subscribers::render(&mut text, it));
     write(&mut text, KERNEL, stats.kernel.iter().map(|it| (Labels::default(), it)));
     write(&mut text, ROUTER, [(Labels::default(), stats)]);
     text.finish()
 }
 
-fn write<'a, T: 'a>(
+pub(super) fn write<'a, T: 'a>(
     text: &mut Text,
     families: &[Family<T>],
     members: impl IntoIterator<Item = (Labels, &'a T)>,

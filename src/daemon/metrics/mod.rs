@@ -2,6 +2,7 @@
 
 mod families;
 mod http;
+mod subscribers;
 mod text;
 
 use std::{

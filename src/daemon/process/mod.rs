@@ -75,7 +75,7 @@ impl Process {
             server.serve(move |request| served.answer(request))?;
             if let Some(metrics) = metrics {
                 let served = Arc::clone(&daemon);
-                let address = metrics.serve(move || served.stats())?;
+                let address = metrics.serve(move || served.totals())?;
                 log::info!(address:%; "serving metrics");
             }
             logs::announce(log::Level::Info, format_args!("lotka is ready, on cores {cores:?}"));

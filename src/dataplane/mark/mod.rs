@@ -18,6 +18,8 @@ mod step;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use codel::Codel;
+
 use serde::Deserialize;
 
 use crate::{

@@ -13,7 +13,7 @@ mod flows;
 mod pacer;
 mod scheduler;
 mod shaper;
-mod store;
+pub(super) mod store;
 mod trace;
 mod virtual_queue;
 

@@ -7,7 +7,7 @@ pub(super) const NONE: u32 = u32::MAX;
 
 /// One list in a [`Store`].
 #[derive(Clone, Copy)]
-pub(super) struct Fifo {
+pub(crate) struct Fifo {
     head: u32,
     tail: u32,
 }
@@ -28,7 +28,7 @@ struct Node<T> {
     next: u32,
 }
 
-pub(super) struct Store<T> {
+pub(crate) struct Store<T> {
     nodes: Vec<Node<T>>,
     /// The head of the list of free nodes. The node that was freed last is reused first, since it
     /// is still in the cache.
@@ -75,6 +75,11 @@ impl<T> Store<T> {
     #[inline(always)]
     pub fn prefetch(&self, list: Fifo) {
         prefetch_index(&self.nodes, if list.is_empty() { 0 } else { list.head as usize });
+    }
+
+    #[inline(always)]
+    pub fn first(&self, list: Fifo) -> Option<&T> {
+        self.nodes.get(list.head as usize)?.item.as_ref()
     }
 
     #[inline(always)]

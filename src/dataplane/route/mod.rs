@@ -6,7 +6,7 @@ mod interface;
 mod neighbors;
 mod resolver;
 mod table;
-mod trie;
+pub(super) mod trie;
 
 pub(crate) use hop::{
     Discard, GATEWAY_LIMIT, NextHop, PATH_LIMIT, ROUTE_LIMIT, Route, Target, is_reserved,

@@ -17,7 +17,7 @@ const WIDE_ROOT_FROM: usize = 4096;
 
 /// A prefix of an address of `N` bytes, and the value that it maps to.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Prefix<const N: usize> {
+pub(crate) struct Prefix<const N: usize> {
     pub network: [u8; N],
     /// In bits.
     pub len: u8,
@@ -25,7 +25,7 @@ pub(super) struct Prefix<const N: usize> {
 }
 
 /// Maps addresses of `N` bytes to values below 2^31.
-pub(super) struct Trie<const N: usize> {
+pub(crate) struct Trie<const N: usize> {
     /// The root, followed by the other nodes.
     memory: MmapMut,
     root_bytes: usize,
@@ -36,7 +36,7 @@ fn root_bytes(prefixes: usize) -> usize {
 }
 
 /// The bytes of memory that a trie of these prefixes takes. They must be sorted by network.
-pub(super) fn size<const N: usize>(prefixes: &[Prefix<N>]) -> usize {
+pub(crate) fn size<const N: usize>(prefixes: &[Prefix<N>]) -> usize {
     let (root_bytes, mut nodes) = (root_bytes(prefixes.len()), 0);
     // The bytes that lead to the newest node at each depth.
     let mut newest: [&[u8]; N] = [&[]; N];

@@ -13,11 +13,12 @@ mod loop_receive;
 mod loop_send;
 mod neighbors;
 mod receive;
+mod subscribers;
 mod twin;
 
 use super::{
     adjacency::Adjacencies, discovery::Discovery, icmp::Icmp, loops::Loops, output::Output,
-    shared::Shared, task::Task,
+    shared::Shared, subscribers::Subscribers, task::Task,
 };
 use crate::{
     base::{
@@ -31,8 +32,8 @@ use crate::{
 /// not left waiting.
 const BATCHES_PER_POLL: usize = 2;
 /// How often one frame can go through `receive` again: after a handoff or a trunk's ingress
-/// pipeline, a VLAN tag and a loop.
-const SCRATCH_LISTS: usize = 3;
+/// pipeline, a VLAN tag, the subscribers' step before and after that, and a loop.
+const SCRATCH_LISTS: usize = 5;
 
 /// The state that one worker keeps for these steps.
 pub(super) struct Stages<B> {
@@ -40,6 +41,7 @@ pub(super) struct Stages<B> {
     /// Only one worker runs ARP and NDP.
     pub discovery: Option<Discovery<B>>,
     pub loops: Loops<B>,
+    pub subscribers: Option<Box<Subscribers<B>>>,
     icmp: Icmp,
     /// Empty lists, for frames that go through `receive` again.
     scratch: Vec<Vec<B>>,
@@ -54,6 +56,7 @@ impl<B: Buffer> Stages<B> {
             adjacencies: Box::new(Adjacencies::EMPTY),
             discovery,
             loops,
+            subscribers: None,
             icmp: Icmp::default(),
             scratch: (0..SCRATCH_LISTS).map(|_| Vec::with_capacity(BURST)).collect(),
             #[cfg(test)]
@@ -68,9 +71,11 @@ impl<B: Buffer> Stages<B> {
         discovery.min(self.loops.deadline())
     }
 
-    /// The frames that wait for a neighbour, or at a loop's sender.
+    /// The frames that wait for a neighbour, in a circuit's queue, or at a loop's sender.
     pub fn queued(&self) -> usize {
-        self.discovery.as_ref().map_or(0, Discovery::held) + self.loops.queued()
+        self.discovery.as_ref().map_or(0, Discovery::held)
+            + self.loops.queued()
+            + self.subscribers.as_ref().map_or(0, |own| own.queued())
     }
 }
 
@@ -124,6 +129,7 @@ impl<I: Io> Datapath<'_, I> {
                 list.extend(frames.drain(..));
                 datapath.inspect(list, port);
             }),
+            Task::Shape { port, lookup, .. } => self.shape_burst(frames.drain(..), port, lookup),
             Task::Transmit { port, origin } => self.output.transmit_all(frames, port, origin),
             Task::Expedite { port } => self.output.expedite_all(frames, port),
             Task::EnterLoop { slot, origin } => self.enter_loop(frames, slot, origin),

@@ -51,9 +51,18 @@ impl<I: Io> Datapath<'_, I> {
         counters.rx_bytes += bytes as u64;
     }
 
-    /// Bridges or routes all `frames`, which came from the link of `port`. Returns their bytes.
+    /// Takes all `frames`, which came from the link of `port`, to their subscribers' queues or
+    /// further. Returns their bytes.
     #[inline]
     pub(super) fn pass_on(&mut self, frames: &mut Vec<I::Buffer>, port: u16) -> usize {
+        match self.shared.port(port).lookup {
+            Some(lookup) => self.shape(frames, port, lookup),
+            None => self.bridge_or_route(frames, port),
+        }
+    }
+
+    #[inline]
+    pub(super) fn bridge_or_route(&mut self, frames: &mut Vec<I::Buffer>, port: u16) -> usize {
         match self.shared.port(port).bridged_to {
             Some(other) => self.bridge(frames, port, other),
             None => self.route_all(frames, Ingress::link(port)),

@@ -8,6 +8,7 @@ use crate::router::{
     loops::{LoopEnds, Loops},
     output::{Egress, Port, Ports},
     shared::Shared,
+    subscribers::{Setup, Subscribers},
     task::DISCOVERY_WORKER,
 };
 use crate::{
@@ -106,6 +107,7 @@ impl<B: Buffer> Builder<'_, B> {
         &mut self,
         config: &Config,
         slots: &[Option<config::Loop>],
+        setup: Option<&Setup>,
         worker: usize,
     ) -> Router<B> {
         let shared = self.shared;
@@ -126,6 +128,11 @@ impl<B: Buffer> Builder<'_, B> {
             discovery.set_statics(&shared.routing, &config.neighbors, Instant::START);
             discovery
         });
-        Router { shared: shared.clone(), stages: Stages::new(discovery, loops), ports }
+        let mut stages = Stages::new(discovery, loops);
+        if let Some((plan, setup)) = shared.subscribers.as_ref().zip(setup) {
+            let own = Subscribers::new(plan, worker as u8, self.rng);
+            stages.subscribers.insert(own.into()).apply(setup, plan, Instant::START);
+        }
+        Router { shared: shared.clone(), stages, ports }
     }
 }

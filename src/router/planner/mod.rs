@@ -5,6 +5,7 @@
 mod builder;
 mod placement;
 mod reload;
+mod subscribers;
 
 pub(crate) use placement::{DeviceFacts, Placement, buffers_held};
 
@@ -90,7 +91,7 @@ impl<B: Buffer> Planner<B> {
         let overhead =
             |port: &config::Port| port.egress.as_ref().map_or(0, |egress| egress.overhead);
         let inbox_batches = if placement.workers > 1 { INBOX_BATCHES } else { 1 };
-        let shared = Shared {
+        let mut shared = Shared {
             routing: Arc::new(RoutingTable::new(interfaces, &config.routes, neighbors)),
             ports: PortPlan::all(&config, owners),
             loops: loop_plans(&config, &slots, placement.workers),
@@ -105,9 +106,11 @@ impl<B: Buffer> Planner<B> {
             loop_backlogs: LoopBacklogs::for_workers(&receivers(&slots), placement.workers).into(),
             inboxes: (0..placement.workers).map(|_| Inbox::new(inbox_batches)).collect(),
             bridged_hosts: config.ports.iter().map(|_| 0.into()).collect(),
+            subscribers: None,
         };
+        let setups = subscribers::replan(&mut shared, &config, &mut rng);
         let mut builder = Builder { shared: &shared, receivers: receivers(&slots), rng: &mut rng };
-        let worker = |worker| builder.worker(&config, &slots, worker);
+        let worker = |worker| builder.worker(&config, &slots, setups.get(worker), worker);
         let workers = (0..placement.workers).map(worker).collect();
         (Self { config, slots, learned: Learned::default(), shared, rng }, workers)
     }

@@ -56,6 +56,7 @@ pub(crate) fn buffers_held(config: &Config, workers: usize) -> usize {
     let in_loops = config.loops.iter().map(|config_loop| config_loop.pipeline.limit());
     let in_handoff = if workers > 1 { (INBOX_BATCHES + workers) * BURST } else { 0 };
     let devices = config.ports.iter().filter(|port| port.trunk.is_none()).count();
-    let each_worker = devices * TX_BUFFER_LIMIT + in_handoff + 2 * BURST;
+    let in_circuits = config.subscribers.as_ref().map_or(0, |own| own.limits.packets);
+    let each_worker = devices * TX_BUFFER_LIMIT + in_handoff + in_circuits + 2 * BURST;
     in_ports.chain(in_loops).sum::<usize>() + HOLD_LIMIT + workers * each_worker
 }

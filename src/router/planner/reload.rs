@@ -20,7 +20,7 @@ use crate::{
 use super::{
     Planner, SPARE_LOOPS,
     builder::{Builder, receivers},
-    loop_plans, worker_of,
+    loop_plans, subscribers, worker_of,
 };
 
 impl<B: Buffer> Planner<B> {
@@ -50,6 +50,10 @@ impl<B: Buffer> Planner<B> {
             self.rebuild_routing(interfaces);
         }
         changes.extend((old.neighbors != self.config.neighbors).then(|| self.statics()));
+
+        let setups = subscribers::replan(&mut self.shared, &self.config, &mut self.rng);
+        // They come first, since a later change may send packets on.
+        changes.splice(..0, setups.into_iter().map(Change::Subscribers).enumerate());
 
         let mut builder =
             Builder { shared: &self.shared, receivers: receivers(&self.slots), rng: &mut self.rng };

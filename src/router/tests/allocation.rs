@@ -1,5 +1,6 @@
 use super::{
     robustness::{handshake, reflect, with_loops},
+    subscribers::Files,
     *,
 };
 use crate::{base::units::Duration, testing::Datagram, wire::ip::Ecn};
@@ -73,6 +74,7 @@ fn no_packet_causes_an_allocation() {
 
     frames.extend(handshake());
 
+    let files = Files::new("{}", "0,,198.18.0.3,2001:db8::2,1,1,1,1\n1,,198.18.0.2,,1,1,100,100");
     // The fair pipelines are overloaded, so that they mark and drop.
     let shaped = |name, mbit| format!("pipeline = '{name}'\nrate = '{mbit}mbit'\ndelay = '1ms'");
     for wan_keys in [
@@ -82,6 +84,7 @@ fn no_packet_causes_an_allocation() {
         shaped("fq-codel", 100),
         shaped("edge", 100),
         shaped("dual-red", 100),
+        files.table("limit = 4096\nunknown = '200mbit'"),
     ] {
         let config = testing::config(&with_loops(&wan_keys));
         let mut workers =

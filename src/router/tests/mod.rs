@@ -15,6 +15,7 @@ mod reload;
 mod robustness;
 mod routes;
 mod steering;
+mod subscribers;
 mod twins;
 mod vlans;
 
