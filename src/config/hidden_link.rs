@@ -53,10 +53,11 @@ pub(super) fn check(
         }
         if let Some(default) = default_pipeline {
             let pipeline = pipelines.get(table.pipeline.as_ref(), default)?;
+            let framing = table.check_framing(source)?;
             let egress = port.egress.get_or_insert_with(|| Egress {
                 pipeline: Arc::clone(&pipeline),
                 capacity: CapacitySource::Fixed(Rate::MAX),
-                overhead: table.overhead.0,
+                framing,
                 emulation: None,
             });
             egress.pipeline =

@@ -7,6 +7,7 @@
 
 mod bridges;
 mod device;
+mod framing;
 mod hidden_link;
 mod loop_names;
 mod loops;

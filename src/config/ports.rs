@@ -8,6 +8,7 @@ use toml::Spanned;
 
 use super::{
     device::Device,
+    framing::{self, LinkType, MinSize},
     pipelines::PipelineLoader,
     runtime::{Core, Runtime},
     source::{ConfigError, Source},
@@ -17,7 +18,7 @@ use crate::{
     base::units::{Bounded, Duration, Fraction, Parsed, Rate},
     dataplane::{
         pipeline::Spec,
-        queue::{CapacitySource, Emulation},
+        queue::{CapacitySource, Emulation, Framing},
         route::is_reserved,
     },
     wire::{ethernet::Mac, ipv6},
@@ -74,8 +75,8 @@ pub(crate) struct Bridge {
 pub(crate) struct Egress {
     pub pipeline: Arc<Spec>,
     pub capacity: CapacitySource,
-    /// The bytes that the shaper counts for each frame beyond its length.
-    pub overhead: u32,
+    /// What the port's shapers count for each frame.
+    pub framing: Framing,
     pub emulation: Option<Emulation>,
 }
 
@@ -127,8 +128,9 @@ pub(super) struct Table {
     rate: Option<Spanned<Parsed<RateKey>>>,
     trace: Option<Spanned<String>>,
     trace_unit: Option<Spanned<Parsed<trace::Unit>>>,
-    #[serde(default = "Bounded::of::<0>")]
-    pub overhead: Bounded<0, 256>,
+    framing: Option<LinkType>,
+    overhead: Option<Spanned<i64>>,
+    min_size: Option<MinSize>,
     delay: Option<Duration>,
     loss: Option<Fraction>,
     #[serde(default = "Bounded::of::<16384>")]
@@ -338,6 +340,10 @@ impl Table {
         self.worker.as_ref().map(index).transpose()
     }
 
+    pub(super) fn check_framing(&self, source: &Source) -> Result<Framing, ConfigError> {
+        framing::check(source, self.framing, self.overhead.as_ref(), self.min_size)
+    }
+
     fn check_egress(
         &self,
         source: &Source,
@@ -367,6 +373,7 @@ impl Table {
             }
             (None, None) => None,
         };
+        let framing = self.check_framing(source)?;
         let emulation = (self.delay.is_some() || self.loss.is_some()).then(|| Emulation {
             delay: self.delay.unwrap_or_default(),
             loss: self.loss.unwrap_or_default(),
@@ -378,7 +385,7 @@ impl Table {
         Ok(Some(Egress {
             pipeline: pipelines.get(self.pipeline.as_ref(), "fifo")?,
             capacity: capacity.unwrap_or(CapacitySource::Fixed(Rate::MAX)),
-            overhead: self.overhead.0,
+            framing,
             emulation,
         }))
     }

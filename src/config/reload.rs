@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::{Config, Loop, Port};
+use crate::dataplane::queue::Framing;
 
 /// Takes each key with whether it differs, and returns those that do.
 fn changed<const N: usize>(keys: [(&'static str, bool); N]) -> impl Iterator<Item = &'static str> {
@@ -109,10 +110,13 @@ impl Port {
 
     fn changes(&self, new: &Self) -> impl Iterator<Item = &'static str> {
         let egresses = self.egress.as_ref().zip(new.egress.as_ref());
+        let framings = egresses.map(|(old, new)| (old.framing, new.framing));
+        let shape = |framing: Framing| (framing.encoding, framing.min_size - framing.overhead);
         changed([
             ("addresses", self.addresses != new.addresses),
             ("rate", egresses.is_some_and(|(old, new)| old.capacity != new.capacity)),
-            ("overhead", egresses.is_some_and(|(old, new)| old.overhead != new.overhead)),
+            ("overhead", framings.is_some_and(|(old, new)| old.overhead != new.overhead)),
+            ("framing", framings.is_some_and(|(old, new)| shape(old) != shape(new))),
             ("pipeline", egresses.is_some_and(|(old, new)| old.pipeline.text != new.pipeline.text)),
         ])
     }

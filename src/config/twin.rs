@@ -8,13 +8,16 @@ use super::{
     ports::{self, Egress, Port},
     source::{ConfigError, Source},
 };
-use crate::{base::units::Rate, dataplane::queue::CapacitySource};
+use crate::{
+    base::units::Rate,
+    dataplane::queue::{CapacitySource, Framing},
+};
 
 /// Each frame for the kernel costs the worker a system call, so their number is limited by a
 /// shaper. With this overhead in bytes for each frame, the rate allows 25,000 frames of 60 bytes
 /// a second, or about 10,000 full ones.
 const TWIN_RATE: Rate = Rate::from_bps(200_000_000);
-const TWIN_OVERHEAD: u32 = 940;
+const TWIN_FRAMING: Framing = Framing::ethernet(940);
 
 /// Appends to `ports` one for each of the `tables` that asks for a twin.
 pub(super) fn add_ports(
@@ -60,7 +63,7 @@ fn port(
         is_auto: false,
         ingress: None,
         hidden_link: None,
-        egress: Some(Egress { pipeline, capacity, overhead: TWIN_OVERHEAD, emulation: None }),
+        egress: Some(Egress { pipeline, capacity, framing: TWIN_FRAMING, emulation: None }),
         waits: false,
         bridge: None,
         trunk: None,

@@ -10,7 +10,12 @@ use crate::{
         io::{BURST, Buffer, Io},
         units::{Instant, Rate},
     },
-    dataplane::{loops, pipeline::Pipeline, queue::CapacitySource, route::Neighbor},
+    dataplane::{
+        loops,
+        pipeline::Pipeline,
+        queue::{CapacitySource, Framing},
+        route::Neighbor,
+    },
     wire::ethernet::Mac,
 };
 
@@ -32,7 +37,7 @@ pub(super) enum Change<B> {
     Port {
         port: u16,
         capacity: Option<CapacitySource>,
-        overhead: u32,
+        framing: Framing,
         pipeline: Option<Box<Pipeline<B>>>,
     },
     Subscribers(Setup),
@@ -95,10 +100,14 @@ impl<B: Buffer> Change<B> {
                 // Many announcements in one update would overflow the devices' buffers.
                 datapath.output.flush();
             }
-            Self::Port { port, capacity, overhead, pipeline } => {
+            Self::Port { port, capacity, framing, pipeline } => {
                 let Some(egress) = output.ports[*port].egress() else { return };
-                egress.queue.shaper.set_overhead(*overhead);
-                shared.exits[usize::from(*port)].set_overhead(*overhead);
+                egress.queue.shaper.set_framing(*framing);
+                if let Some(queue) = egress.ingress.as_mut().and_then(|stage| stage.queue.as_mut())
+                {
+                    queue.shaper.set_framing(*framing);
+                }
+                shared.exits[usize::from(*port)].set_overhead(framing.typical_overhead());
                 if let Some(capacity) = capacity {
                     egress.queue.shaper.set_capacity(capacity, now);
                 }

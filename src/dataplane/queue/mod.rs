@@ -1,4 +1,4 @@
-//! Queues, and what decides which packet leaves them and when. Uses only `base`.
+//! Queues, and what decides which packet leaves them and when. Uses `base` and `wire`.
 //!
 //! A packet is chosen in two steps. The [`Scheduler`] picks a *lane* by weight, and [`FlowQueues`]
 //! picks one of that lane's flows by round robin. A lane is whatever has a weight of its own: a
@@ -10,6 +10,7 @@ mod device_limit;
 mod drr;
 mod emulator;
 mod flows;
+mod framing;
 mod pacer;
 mod scheduler;
 mod shaper;
@@ -20,6 +21,7 @@ mod virtual_queue;
 pub(crate) use device_limit::{DeviceLimit, LineBacklog};
 pub(crate) use emulator::{Emulation, Emulator};
 pub(crate) use flows::{FLOW_TIMEOUT, FlowQueues, NewFlowLimit, QueueItem};
+pub(crate) use framing::{Encoding, Framing};
 pub(crate) use pacer::{Budget, Pacer};
 pub(crate) use scheduler::Scheduler;
 pub(crate) use shaper::{CapacitySource, Shaper};

@@ -1,7 +1,7 @@
 //! Spaces packets out to a rate that may change at any moment. It is a token bucket that is allowed
 //! to go into debt.
 
-use super::Backlog;
+use super::{Backlog, Framing};
 use crate::base::units::{Duration, Instant, Rate};
 
 /// If a worker runs late while packets wait, the pacer makes up for at most this much lost time.
@@ -25,16 +25,13 @@ const BYTE: Volume = 8_000_000_000;
 pub(crate) struct Budget {
     limit: i64,
     spent: i64,
-    /// A shorter frame is charged as if it had this length.
-    pub(super) min_frame_len: u32,
-    /// The bytes that are charged for each frame on top of its length.
-    pub(super) overhead: u32,
+    pub(super) framing: Framing,
 }
 
 impl Budget {
     /// A budget that stays open until more than `limit` bytes are spent.
     pub fn new(limit: i64) -> Self {
-        Self { limit, spent: 0, min_frame_len: 0, overhead: 0 }
+        Self { limit, spent: 0, framing: Framing::NONE }
     }
 
     /// This budget, but it also closes once `bytes` are spent.
@@ -51,11 +48,11 @@ impl Budget {
 
     #[inline(always)]
     pub fn charge(&mut self, frame_len: u32) {
-        self.spent += i64::from(frame_len.max(self.min_frame_len) + self.overhead);
+        self.spent += i64::from(self.framing.size(frame_len));
     }
 
     pub fn refund(&mut self, frame_len: u32) {
-        self.spent -= i64::from(frame_len.max(self.min_frame_len) + self.overhead);
+        self.spent -= i64::from(self.framing.size(frame_len));
     }
 }
 
@@ -135,6 +132,13 @@ impl Pacer {
     #[inline]
     pub fn settle(&mut self, budget: Budget) {
         self.charge(budget.spent as usize);
+    }
+
+    /// Takes a further `1 / divisor` of that off the credit.
+    pub(super) fn settle_part(&mut self, budget: Budget, divisor: u32) {
+        if self.rate != Rate::MAX {
+            self.credit -= Volume::from(budget.spent) * (BYTE / Volume::from(divisor));
+        }
     }
 
     /// Ends a burst. Returns when the next packet may leave, or [`Instant::NEVER`] if none waits.

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Backlog, Budget, Pacer, Trace, pacer::volume};
+use super::{
+    Backlog, Budget, Encoding, Framing, Pacer, Trace, framing::PTM_PAYLOAD, pacer::volume,
+};
 use crate::base::units::{Instant, Rate};
-
-/// The shortest Ethernet frame without FCS. Shorter ones are padded, and take as long to send.
-const MIN_CHARGE: u32 = 60;
 
 /// Where a link's capacity, the paper's K(t), comes from.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,18 +22,17 @@ pub(crate) struct Shaper {
     /// The capacity that markers and loops are told. It differs from the pacer's rate for a trace
     /// that is smoothed.
     reported: Rate,
-    overhead: u32,
+    framing: Framing,
 }
 
 impl Shaper {
-    /// A shaper that charges each frame `overhead` bytes more than its length.
-    pub fn new(capacity: &CapacitySource, overhead: u32) -> Self {
+    pub fn new(capacity: &CapacitySource, framing: Framing) -> Self {
         let (rate, trace, steady_until) = match capacity {
             CapacitySource::Fixed(rate) => (*rate, None, Instant::NEVER),
             CapacitySource::Trace(trace) => (Rate::ZERO, Some(Arc::clone(trace)), Instant::START),
         };
         let mut shaper =
-            Self { pacer: Pacer::new(rate), trace, steady_until, reported: rate, overhead };
+            Self { pacer: Pacer::new(rate), trace, steady_until, reported: rate, framing };
         shaper.advance(Instant::START);
         shaper
     }
@@ -60,8 +58,8 @@ impl Shaper {
         }
     }
 
-    pub fn set_overhead(&mut self, overhead: u32) {
-        self.overhead = overhead;
+    pub fn set_framing(&mut self, framing: Framing) {
+        self.framing = framing;
     }
 
     /// Collects the credit that the link has earned until `now`.
@@ -85,13 +83,16 @@ impl Shaper {
     #[inline]
     pub fn budget(&self) -> Budget {
         let mut budget = self.pacer.budget();
-        (budget.min_frame_len, budget.overhead) = (MIN_CHARGE, self.overhead);
+        budget.framing = self.framing;
         budget
     }
 
     #[inline]
     pub fn settle(&mut self, budget: Budget) {
         self.pacer.settle(budget);
+        if self.framing.encoding == Encoding::Ptm {
+            self.pacer.settle_part(budget, PTM_PAYLOAD);
+        }
     }
 
     /// Ends a burst, and returns when the shaper should next be polled.
@@ -127,7 +128,10 @@ mod tests {
     fn any_rate_is_met_at_any_frame_size() {
         for bits in [64_000, 1_500_000, 50_000_000, 10_000_000_000] {
             for (len, charged) in [(54, 84), (64, 88), (512, 536), (1500, 1524)] {
-                let mut shaper = Shaper::new(&CapacitySource::Fixed(Rate::from_bps(bits)), 24);
+                let mut shaper = Shaper::new(
+                    &CapacitySource::Fixed(Rate::from_bps(bits)),
+                    Framing::ethernet(24),
+                );
                 let span =
                     Duration::from_secs_f64(100_000.0 * 8.0 * f64::from(charged) / bits as f64);
                 let frames = frames_sent(&mut shaper, len, span, Duration::from_micros(5));
@@ -142,14 +146,16 @@ mod tests {
             .map(|(millis, bits)| (Duration::from_millis(millis), Rate::from_bps(bits)));
         let trace = CapacitySource::Trace(Trace::new(steps, Duration::ZERO).unwrap().into());
         for (millis, expected) in [(300, 300), (799, 300), (1000, 2300), (3000, 6900)] {
-            let (mut shaper, span) = (Shaper::new(&trace, 0), Duration::from_millis(millis));
+            let (mut shaper, span) =
+                (Shaper::new(&trace, Framing::NONE), Duration::from_millis(millis));
             assert_eq!(frames_sent(&mut shaper, 1000, span, Duration::ZERO), expected);
         }
     }
 
     #[test]
     fn an_idle_link_saves_no_credit() {
-        let mut shaper = Shaper::new(&CapacitySource::Fixed(Rate::from_bps(8_000_000)), 0);
+        let mut shaper =
+            Shaper::new(&CapacitySource::Fixed(Rate::from_bps(8_000_000)), Framing::NONE);
         let later = Instant::START + Duration::from_secs(5);
         shaper.advance(later);
         let mut budget = shaper.budget();

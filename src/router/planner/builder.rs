@@ -18,7 +18,7 @@ use crate::{
         auto::{Direction, Monitor, Prober},
         loops::{Receiver, Sender, SenderExits},
         pipeline::{IncomingLoop, Pipeline, Receivers, Spec},
-        queue::{CapacitySource, Emulator, Shaper},
+        queue::{CapacitySource, Emulator, Framing, Shaper},
     },
     wire::flow::Hasher,
 };
@@ -53,21 +53,21 @@ impl<B: Buffer> Builder<'_, B> {
     fn egress(&mut self, port: &config::Port, egress: &config::Egress, worker: usize) -> Egress<B> {
         let queue = Queue {
             pipeline: self.pipeline(&egress.pipeline, worker),
-            shaper: Shaper::new(&egress.capacity, egress.overhead),
+            shaper: Shaper::new(&egress.capacity, egress.framing),
         };
         let emulator = egress.emulation.map(|link| Emulator::new(link, self.rng.fork()));
-        Egress::new(queue, self.ingress(port, egress.overhead, worker), emulator)
+        Egress::new(queue, self.ingress(port, egress.framing, worker), emulator)
     }
 
     fn ingress(
         &mut self,
         port: &config::Port,
-        overhead: u32,
+        framing: Framing,
         worker: usize,
     ) -> Option<IngressStage<B>> {
         let queue = port.ingress.as_ref().map(|ingress| Queue {
             pipeline: self.pipeline(&ingress.pipeline, worker),
-            shaper: Shaper::new(&CapacitySource::Fixed(ingress.rate), overhead),
+            shaper: Shaper::new(&CapacitySource::Fixed(ingress.rate), framing),
         });
         let link = port.hidden_link.as_ref().map(|link| {
             let monitor =

@@ -88,8 +88,9 @@ impl<B: Buffer> Planner<B> {
 
         let mut slots: Vec<_> = config.loops.iter().cloned().map(Some).collect();
         slots.resize(slots.len() + SPARE_LOOPS, None);
-        let overhead =
-            |port: &config::Port| port.egress.as_ref().map_or(0, |egress| egress.overhead);
+        let overhead = |port: &config::Port| {
+            port.egress.as_ref().map_or(0, |egress| egress.framing.typical_overhead())
+        };
         let inbox_batches = if placement.workers > 1 { INBOX_BATCHES } else { 1 };
         let mut shared = Shared {
             routing: Arc::new(RoutingTable::new(interfaces, &config.routes, neighbors)),

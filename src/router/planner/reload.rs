@@ -70,7 +70,7 @@ impl<B: Buffer> Planner<B> {
                     Change::Port {
                         port,
                         capacity: (old.capacity != new.capacity).then(|| new.capacity.clone()),
-                        overhead: new.overhead,
+                        framing: new.framing,
                         pipeline: is_stale(&old.pipeline, &new.pipeline)
                             .then(|| builder.pipeline(&new.pipeline, owner).into()),
                     },

@@ -5,6 +5,7 @@ mod bridge;
 mod fast_path;
 mod floods;
 mod forwarding;
+mod framing;
 mod ingress;
 mod loops;
 mod neighbors;
