@@ -5,7 +5,7 @@ use std::ops::Range;
 use zerocopy::network_endian::{U16, U32};
 
 use self::option::{
-    AUTHENTICATION, END_OF_OPTIONS, MD5_SIGNATURE, MSS, NO_OPERATION, SACK, TIMESTAMPS,
+    AUTHENTICATION, END_OF_OPTIONS, MD5_SIGNATURE, MSS, MULTIPATH, NO_OPERATION, SACK, TIMESTAMPS,
     WINDOW_SCALE,
 };
 use super::{
@@ -34,6 +34,7 @@ pub(crate) mod option {
     pub const TIMESTAMPS: u8 = 8;
     pub const MD5_SIGNATURE: u8 = 19;
     pub const AUTHENTICATION: u8 = 29;
+    pub const MULTIPATH: u8 = 30;
 }
 
 /// The largest window scale. A larger one is treated as this (RFC 7323, section 2.3).
@@ -101,6 +102,8 @@ pub(crate) struct Options {
     sack: Option<u8>,
     /// Whether a signature covers the header, so that no router may edit it.
     pub is_signed: bool,
+    /// Whether it offers or uses Multipath TCP (RFC 8684).
+    pub is_multipath: bool,
 }
 
 impl Options {
@@ -150,6 +153,7 @@ impl Options {
                 [SACK, ..] => options.sack = Some((bytes.len() - rest.len()) as u8),
                 [WINDOW_SCALE, _, shift] => options.window_shift = Some(shift.min(MAX_SHIFT)),
                 [MD5_SIGNATURE | AUTHENTICATION, ..] => options.is_signed = true,
+                [MULTIPATH, ..] => options.is_multipath = true,
                 _ => {}
             }
             rest = others;

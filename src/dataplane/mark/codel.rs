@@ -51,6 +51,14 @@ pub(crate) struct State {
     phase: Phase,
 }
 
+impl State {
+    /// Notes a packet that CoDel was not shown because its flow's queue is under control.
+    #[inline]
+    pub fn note_exempt(&mut self) {
+        (self.first_above, self.phase) = (Instant::START, Phase::NotDropping);
+    }
+}
+
 pub(crate) struct Codel(Settings);
 
 impl Codel {

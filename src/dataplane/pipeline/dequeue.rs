@@ -264,7 +264,10 @@ impl<B: Buffer> WithMarker for MarkBatch<'_, B> {
                     is_coupled: class.is_coupled,
                     load,
                 }),
-                _ => Verdict::Pass,
+                _ => {
+                    class.flow_states[index].note_exempt();
+                    Verdict::Pass
+                }
             };
             let is_marked = verdict == Verdict::Mark;
             if verdict == Verdict::Drop || (packet.meta.ecn() == Ecn::NotEct) & is_marked {

@@ -4,13 +4,18 @@
 //! The window that the sender is shown is never above the receiver's, its right edge never
 //! moves back (RFC 9293, section 3.8.6), and it is never closed by the router.
 
+mod control;
+
 use std::slice;
 
 use prefetch_index::prefetch_index;
 
+pub(super) use self::control::End;
+use self::control::LateSyn;
 use super::partial_rtt::{PartialRtt, RttFilter};
 use crate::{
     base::units::{Duration, Instant, Rate},
+    dataplane::auto::BULK_FRAME,
     wire::{
         ahead,
         tcp::{ACK, SYN, Segment},
@@ -39,10 +44,27 @@ const MAX_JITTER_SLACK: Duration = Duration::from_millis(50);
 /// soon as the last had ended would always meet the same point of a radio's slots, and see no jitter.
 const TIMED_STAMP_STEP: u32 = 7;
 
+/// A sender without bulk data for this long starts again from its initial window (RFC 5681,
+/// section 4.1, with RFC 6298's least timeout). Its receive window was then set without load.
+const RESTART_AFTER: Duration = Duration::from_secs(1);
+/// Data that such a window let in go to the marker if they wait longer than this, which is a long
+/// round trip. A lone flow's first window rarely does, and those of many flows do for seconds.
+const EARLY_DATA_WAIT: Duration = Duration::from_millis(100);
+
+/// What keeps a segment's flow from building a queue.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Restraint {
+    Marker,
+    Window,
+    /// A window that has turned out far too large, and cannot be taken back. The marker must help.
+    Both,
+}
+
 /// What decides a flow's window.
 pub(super) struct Limit {
-    /// The flow's share of the capacity.
-    pub share: Rate,
+    pub capacity: Rate,
+    /// The part of it that a flow gets which has no bulk data on the way yet.
+    pub first_share: f32,
     /// The queue that the flow keeps in the router.
     pub target: Duration,
     /// Where the queue is in a hidden link, what that link needs beyond the base round trip.
@@ -82,6 +104,12 @@ pub(super) struct Connection {
     acked: u32,
     sent: u32,
     right_edge: u32,
+    /// The largest window that the receiver has offered, and the end of the last segment that was
+    /// too far away for that.
+    largest_offer: u32,
+    stray_end: u32,
+    /// The receiver's own next sequence number.
+    receiver_sent: u32,
     /// The largest segment that the SYNs allow, and the largest that has been seen.
     mss: u32,
     segment_len: u32,
@@ -94,6 +122,13 @@ pub(super) struct Connection {
     to_receiver: PartialRtt,
     /// The receiver's newest timestamp.
     timestamp: Option<u32>,
+
+    /// The flow's part of the capacity, when its last segment left.
+    share: f32,
+    /// Until when the sender counts as sending bulk data, and the right edge when it began to.
+    busy_until: Instant,
+    early_edge: Option<u32>,
+    late_syn: Option<LateSyn>,
 
     /// Corrects the window where the flow's real share is below the estimate.
     correction: f32,
@@ -122,6 +157,9 @@ impl Connection {
             acked: 0,
             sent: 0,
             right_edge: 0,
+            largest_offer: u16::MAX.into(),
+            stray_end: 0,
+            receiver_sent: 0,
             mss: 0,
             segment_len: 0,
             framing: 0,
@@ -129,6 +167,10 @@ impl Connection {
             last_arrival: now,
             to_receiver: PartialRtt::default(),
             timestamp: None,
+            share: 1.0,
+            busy_until: Instant::START,
+            early_edge: None,
+            late_syn: None,
             correction: 1.0,
             round: WindowRound { end: 0, shortest_wait: Duration::MAX, was_shrinking: true },
             intended_wait: Duration::ZERO,
@@ -141,6 +183,7 @@ impl Connection {
         prefetch_index(slice::from_ref(&self.last_seen), 0);
         prefetch_index(slice::from_ref(&self.to_sender), 0);
         prefetch_index(slice::from_ref(&self.to_receiver), 0);
+        prefetch_index(slice::from_ref(&self.share), 0);
         prefetch_index(slice::from_ref(&self.intended_wait), 0);
     }
 
@@ -168,25 +211,35 @@ impl Connection {
         }
     }
 
-    /// Notes a segment of the sender's, which waited from `arrived` until `now`. Returns whether
-    /// the sender is held by the window.
+    /// Whether `segment` is the last of the sender's that was accepted.
+    pub fn ends_with(&self, segment: &Segment) -> bool {
+        self.sent == segment.end()
+    }
+
+    /// Notes a segment of the sender's, which waited from `arrived` until `now`, and the flow's
+    /// present `share` of the capacity.
     #[inline]
     pub fn on_data(
         &mut self,
         segment: &Segment,
         frame_len: usize,
         arrived: Instant,
+        share: f32,
         filter: RttFilter,
         now: Instant,
-    ) -> bool {
+    ) -> Restraint {
         let (header, end) = (&segment.header, segment.end());
         if header.has(SYN) && self.sender.is_none() {
             self.sender = Some(SynOptions::of(segment));
             [self.acked, self.sent, self.round.end] = [header.sequence.get(); 3];
         }
+        if self.sender.is_some() && !self.is_near(header.sequence.get(), self.sent) {
+            self.stray_end = end;
+            return Restraint::Marker;
+        }
         self.finish_timing_sender(segment, arrived, filter);
         if self.sender.is_none() {
-            return false;
+            return Restraint::Marker;
         }
         let is_new = ahead(self.sent, end).is_none();
         if is_new {
@@ -202,8 +255,10 @@ impl Connection {
         }
 
         let (Phase::Established { shift }, Some(rtt)) = (self.phase, self.base_rtt()) else {
-            return false;
+            return Restraint::Marker;
         };
+        self.share = share;
+        let is_early = frame_len >= BULK_FRAME && self.is_early(end, arrived);
         self.round.shortest_wait = self.round.shortest_wait.min(now - arrived);
         if ahead(self.round.end, end).is_none() {
             self.end_round(rtt);
@@ -211,7 +266,21 @@ impl Connection {
         // A window that is coarser than a segment cannot follow the ACKs down without its edge
         // moving back. And no window limits ACKs or repeated data.
         let is_new_data = is_new && segment.data_len > 0 && ahead(self.right_edge, end).is_some();
-        is_new_data && 1 << shift <= self.segment_len && self.correction > MIN_CORRECTION
+        match is_new_data && 1 << shift <= self.segment_len && self.correction > MIN_CORRECTION {
+            false => Restraint::Marker,
+            true if is_early && now - arrived > EARLY_DATA_WAIT => Restraint::Both,
+            true => Restraint::Window,
+        }
+    }
+
+    /// Notes bulk data up to `end`. Returns whether the window allowed them before the sender began.
+    #[inline]
+    fn is_early(&mut self, end: u32, arrived: Instant) -> bool {
+        if arrived >= std::mem::replace(&mut self.busy_until, arrived + RESTART_AFTER) {
+            self.early_edge = Some(self.right_edge);
+        }
+        self.early_edge = self.early_edge.filter(|&edge| ahead(edge, end).is_some());
+        self.early_edge.is_some()
     }
 
     /// Ends the timing of the receiver's SYN or timestamp, if `segment` answers it.
@@ -226,6 +295,8 @@ impl Connection {
             return;
         };
         match segment.options.timestamps.map(|stamps| ahead(stamps.echo, awaited)) {
+            // Without timestamps, only the answer to the SYN can be recognised.
+            None if self.segment_len > 0 && self.to_sender.get().is_some() => {}
             None | Some(Some(0)) => self.to_sender.finish(arrived, filter),
             Some(Some(_)) => self.to_sender.cancel(),
             Some(None) => {}
@@ -259,21 +330,30 @@ impl Connection {
         now: Instant,
     ) -> Option<u16> {
         let (header, ack) = (&segment.header, segment.header.acknowledgment.get());
-        self.start_timing_sender(segment, limit, now);
-        // Data that passed unseen, as fragments do, show in the ACK.
-        let is_allowed = matches!(self.phase, Phase::Established { .. })
-            && ahead(self.right_edge, ack).is_some();
-        if header.has(ACK) && is_allowed && ahead(self.sent, ack).is_none() {
-            self.sent = ack;
-        }
-        if !header.has(ACK) || self.sender.is_none() || ahead(self.sent, ack).is_none() {
+        if !header.has(ACK) || self.sender.is_none() {
+            if header.has(SYN) {
+                self.start_timing_sender(segment, limit, now);
+                self.receiver_sent = segment.end();
+            }
             return None;
         }
+        if ahead(self.sent, ack).is_none() {
+            self.sent = self.sent_unseen(ack)?;
+        } else if !self.is_near(ack, self.sent) {
+            return None;
+        }
+        self.start_timing_sender(segment, limit, now);
+        self.receiver_sent = segment.end();
         if self.to_receiver.awaited().is_some_and(|end| ahead(ack, end).is_some()) {
             self.to_receiver.finish(now, limit.filter);
         }
+        // With Fast Open, a SYN's window starts after the data that it acknowledges (RFC 7413).
+        if header.has(SYN) && ahead(self.acked, ack).is_none() {
+            self.acked = ack.wrapping_sub(1);
+        }
         // The window of a SYN is not scaled, and passes as it is.
         let shift = self.establish(header.has(SYN))?;
+        self.largest_offer = self.largest_offer.max(u32::from(header.window.get()) << shift);
         let acks_new_data = ahead(self.acked, ack).is_none();
         if acks_new_data {
             self.acked = ack;
@@ -285,7 +365,8 @@ impl Connection {
         // SACK, a duplicate ACK counts as one only if its window is unchanged (RFC 5681, section 2).
         let sacked = sacked.min(ahead(self.sent, ack).unwrap_or(0));
         let wanted = if acks_new_data || sacked > 0 || promised < min_window {
-            self.window_for(limit, min_window) + u64::from(sacked)
+            let share = if now < self.busy_until { self.share } else { limit.first_share };
+            self.window_for(limit, share, min_window) + u64::from(sacked)
         } else {
             promised
         };
@@ -298,6 +379,21 @@ impl Connection {
             self.right_edge = ack.wrapping_add(u32::from(field) << shift);
         }
         (field < header.window.get()).then_some(field)
+    }
+
+    /// How far the sender has come, if it is credible that the receiver has data up to `ack` which
+    /// passed unseen: as fragments, or by another path for so long that the next seemed strays.
+    #[cold]
+    fn sent_unseen(&self, ack: u32) -> Option<u32> {
+        let Phase::Established { .. } = self.phase else { return None };
+        (ahead(self.right_edge, ack).is_some() || self.is_near(ack, self.stray_end)).then_some(ack)
+    }
+
+    /// Whether two sequence numbers are close enough to be in use at once (RFC 5961, section 5.2).
+    /// The margin of a second window is for probes and Fast Open's data.
+    #[inline]
+    fn is_near(&self, a: u32, b: u32) -> bool {
+        (a.wrapping_sub(b) as i32).unsigned_abs() / 2 <= self.largest_offer
     }
 
     /// Starts timing the way to the sender, by the receiver's SYN or by a new timestamp.
@@ -345,13 +441,13 @@ impl Connection {
     /// The window that keeps `share` busy with a queueing delay of `target`, plus one segment
     /// whose ACK the receiver may be delaying. It is at least `min_window`, which is two segments.
     #[inline]
-    fn window_for(&mut self, limit: &Limit, min_window: u64) -> u64 {
-        let (Some(rtt), Some(share)) = (self.base_rtt(), limit.share.limit()) else {
+    fn window_for(&mut self, limit: &Limit, share: f32, min_window: u64) -> u64 {
+        let (Some(rtt), Some(capacity)) = (self.base_rtt(), limit.capacity.limit()) else {
             return u64::MAX >> 1;
         };
         let segment = self.segment_len.max(self.mss) as f32;
-        let data = self.correction * segment / (segment + self.framing as f32);
-        let bytes_per_nano = (share.as_bps() as i64 as f32 * data / 8e9).max(f32::MIN_POSITIVE);
+        let data = share * self.correction * segment / (segment + self.framing as f32);
+        let bytes_per_nano = (capacity.as_bps() as i64 as f32 * data / 8e9).max(f32::MIN_POSITIVE);
         let slack = limit.link_slack.unwrap_or_else(|| {
             let mut slack = HOST_LATENESS - rtt / MAX_IDLE_DIVISOR;
             let jitter = self.to_sender.jitter() + self.to_receiver.jitter();

@@ -13,7 +13,7 @@ use arrayvec::ArrayVec;
 use serde::Deserialize;
 
 use self::{
-    connection::{Connection, Limit},
+    connection::{Connection, End, Limit, Restraint},
     fair_share::FairShare,
     partial_rtt::RttFilter,
     table::Table,
@@ -33,9 +33,11 @@ use crate::{
     },
 };
 
-/// Behind a hidden link the window of a SYN is lowered too, since its 64 kB would be a long queue
-/// on a slow link. It still leaves room for TCP's initial window of ten segments (RFC 6928).
+/// The window of a SYN is lowered too, since its 64 kB would be a long queue on a slow or busy
+/// link. It still leaves room for TCP's initial window of ten segments (RFC 6928).
 const MIN_SYN_WINDOW: u64 = 16_384;
+/// The round trip for which that window is sized while none is known, as in CoDel (RFC 8289).
+const ASSUMED_RTT: Duration = Duration::from_millis(100);
 
 /// The `[steering]` table of a pipeline.
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -147,20 +149,22 @@ impl Steering {
         }
         segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
 
-        let (mut steered, filter) = (0, self.filter());
+        let (mut steered, filter, share) = (0, self.filter(), self.fair_share.get(now) as f32);
         for &(key, ref segment, place, len, arrived) in &segments {
-            let is_steered = self.connection(key, segment, now).is_some_and(|connection| {
+            let mut restraint = Restraint::Marker;
+            if let Some(connection) = self.connection(key, segment, End::Sender, now) {
                 connection.forget_before(base_since);
-                connection.on_data(segment, len as usize, arrived, filter, now) && is_limited
-            });
-            if segment.header.has(tcp::FIN | tcp::RST) {
-                self.table.remove(key);
+                restraint = connection.on_data(segment, len as usize, arrived, share, filter, now);
+                if segment.header.has(tcp::FIN) && connection.ends_with(segment) {
+                    self.table.remove(key);
+                }
             }
+            let is_steered = is_limited && restraint != Restraint::Marker;
             self.steered_bytes +=
                 if is_steered && len as usize >= BULK_FRAME { len.into() } else { 0 };
             self.stats.steered_packets += u64::from(is_steered);
             self.stats.unsteered_packets += u64::from(!is_steered && segment.data_len > 0);
-            steered |= u64::from(is_steered) << place;
+            steered |= u64::from(is_steered && restraint == Restraint::Window) << place;
         }
         steered
     }
@@ -180,22 +184,21 @@ impl Steering {
         }
         segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
 
-        let share =
-            self.guidance.map_or(capacity, |link| link.rate).scaled(self.fair_share.get(now));
         let limit = Limit {
-            share,
+            capacity: self.guidance.map_or(capacity, |link| link.rate),
+            first_share: self.fair_share.get(now) as f32,
             target: self.target,
             link_slack: self.guidance.map(|link| link.slack),
             filter: self.filter(),
         };
         for (key, segment, frame) in &mut segments {
-            if segment.header.has(tcp::RST) {
-                self.table.remove(*key);
-            }
-            let guidance = self.guidance;
-            let Some(connection) = self.connection(*key, segment, now) else { continue };
-            if let Some(link) = guidance.filter(|_| segment.header.has(tcp::SYN)) {
-                let fitting = share.bytes_in(link.base_rtt).clamp(MIN_SYN_WINDOW, u16::MAX.into());
+            let rtt = self.guidance.map_or(ASSUMED_RTT, |link| link.base_rtt);
+            let Some(connection) = self.connection(*key, segment, End::Receiver, now) else {
+                continue;
+            };
+            if segment.header.has(tcp::SYN) && !segment.options.is_multipath {
+                let share = limit.capacity.scaled(limit.first_share.into());
+                let fitting = share.bytes_in(rtt).clamp(MIN_SYN_WINDOW, u16::MAX.into());
                 // A repeated SYN must promise what the first did.
                 let window = connection.syn_window().unwrap_or(fitting as u16);
                 if window < segment.header.window.get() {
@@ -217,18 +220,55 @@ impl Steering {
         RttFilter { period, cuts_spikes: self.feeds_loop }
     }
 
-    /// A connection's state starts with the first SYN, whichever way that travels.
+    /// The state of the connection that `segment` belongs to.
     #[inline(always)]
-    fn connection(&mut self, key: u64, segment: &Segment, now: Instant) -> Option<&mut Connection> {
+    fn connection(
+        &mut self,
+        key: u64,
+        segment: &Segment,
+        from: End,
+        now: Instant,
+    ) -> Option<&mut Connection> {
         if segment.options.is_signed {
             None
-        } else if segment.header.flags & (tcp::SYN | tcp::ACK | tcp::RST) == tcp::SYN {
-            let connection = self.table.open(key, segment.header.sequence.get(), now);
-            self.stats.table_full += u64::from(connection.is_none());
-            connection
+        } else if segment.header.has(tcp::SYN | tcp::RST) {
+            self.open_or_reset(key, segment, from, now)
         } else {
             self.table.find(key, now)
         }
+    }
+
+    /// A connection's state starts with the first SYN, whichever way that travels.
+    #[inline(never)]
+    fn open_or_reset(
+        &mut self,
+        key: u64,
+        segment: &Segment,
+        from: End,
+        now: Instant,
+    ) -> Option<&mut Connection> {
+        let (header, known) = (&segment.header, self.table.find(key, now));
+        if !header.has(tcp::ACK | tcp::RST) {
+            if known.is_some_and(|connection| connection.sets_aside(segment, from)) {
+                return None;
+            }
+            let connection = self.table.open(key, header.sequence.get(), now);
+            self.stats.table_full += u64::from(connection.is_none());
+            return connection;
+        }
+        let connection = known?;
+        let is_over = if header.has(tcp::RST) {
+            connection.is_ended_by(segment, from)
+        } else {
+            connection.reopen_for(segment, from, now);
+            // Multipath TCP has one window for all its paths (RFC 8684, section 3.3.4), so
+            // lowering it on one would hold them all to that link's rate.
+            segment.options.is_multipath && !connection.is_established()
+        };
+        if is_over {
+            self.table.remove(key);
+        }
+        self.table.find(key, now).filter(|_| !header.has(tcp::RST))
     }
 
     pub fn stats(&self) -> SteeringStats {

@@ -24,7 +24,9 @@ struct Set([u64; WAYS]);
 pub(super) struct Table {
     /// The high bits of a slot are zero if it is free, and else 40 bits of its flow's keyed hash.
     /// With those that chose the set, they stand for the flow itself.
-    sets: Box<[Set]>,
+    sets: Vec<Set>,
+    /// The number of sets. Their memory is left untouched until the first connection comes.
+    set_count: usize,
     states: Vec<Connection>,
     len: usize,
 }
@@ -43,14 +45,15 @@ impl Table {
     pub fn new(capacity: usize) -> Self {
         let sets = capacity.div_ceil(WAYS);
         Self {
-            sets: vec![Set([0; WAYS]); sets].into(),
+            sets: Vec::with_capacity(sets),
+            set_count: sets,
             states: Vec::with_capacity(sets * WAYS),
             len: 0,
         }
     }
 
     pub fn capacity(&self) -> usize {
-        self.sets.len() * WAYS
+        self.set_count * WAYS
     }
 
     /// The slots that are taken, also by connections that have expired unnoticed.
@@ -60,18 +63,20 @@ impl Table {
 
     #[inline(always)]
     fn set(&self, key: u64) -> usize {
-        (((key >> 32) * self.sets.len() as u64) >> 32) as usize
+        (((key >> 32) * self.set_count as u64) >> 32) as usize
     }
 
     #[inline(always)]
     fn way(&self, key: u64) -> Option<usize> {
-        self.sets[self.set(key)].0.iter().position(|&slot| slot & !INDEX_MASK == tag(key))
+        self.sets.get(self.set(key))?.0.iter().position(|&slot| slot & !INDEX_MASK == tag(key))
     }
 
     /// The first of two steps that bring a connection into the cache.
     #[inline(always)]
     pub fn prefetch_set(&self, key: u64) {
-        prefetch_index(&self.sets, self.set(key));
+        if !self.sets.is_empty() {
+            prefetch_index(&self.sets, self.set(key));
+        }
     }
 
     #[inline(always)]
@@ -84,7 +89,8 @@ impl Table {
 
     #[inline(always)]
     pub fn find(&mut self, key: u64, now: Instant) -> Option<&mut Connection> {
-        let index = state_index(self.sets[self.set(key)].0[self.way(key)?]);
+        let way = self.way(key)?;
+        let index = state_index(self.sets[self.set(key)].0[way]);
         if now - std::mem::replace(&mut self.states[index].last_seen, now) > EXPIRE_AFTER {
             self.remove(key);
             return None;
@@ -94,7 +100,8 @@ impl Table {
 
     pub fn remove(&mut self, key: u64) {
         if let Some(way) = self.way(key) {
-            self.sets[self.set(key)].0[way] &= INDEX_MASK;
+            let set = self.set(key);
+            self.sets[set].0[way] &= INDEX_MASK;
             self.len -= 1;
         }
     }
@@ -102,6 +109,7 @@ impl Table {
     /// The state for a SYN with this `sequence` number: new, unless the SYN is a repeat.
     #[inline(never)]
     pub fn open(&mut self, key: u64, sequence: u32, now: Instant) -> Option<&mut Connection> {
+        self.sets.resize(self.set_count, Set([0; WAYS]));
         let set = self.set(key);
         let way = match self.way(key) {
             Some(way)

@@ -1,5 +1,7 @@
 //! TCP senders that only the receive window holds back, through the `edge` pipeline.
 
+mod unusual;
+
 use std::collections::VecDeque;
 
 use etherparse::{SlicedPacket, TcpOptionElement as Opt, TransportSlice};
@@ -26,6 +28,8 @@ struct Case {
     shifts: [Option<u8>; 2],
     has_timestamps: bool,
     receiver_opens: bool,
+    /// The bytes in the first SYN.
+    syn_data: u32,
     /// The receiver's buffer.
     buffer: u64,
 }
@@ -36,13 +40,18 @@ const USUAL: Case = Case {
     shifts: [Some(7); 2],
     has_timestamps: true,
     receiver_opens: true,
+    syn_data: 0,
     buffer: 1 << 21,
 };
 
-/// The router answers a SYN for itself with a reset, which belongs to no [`Connection`].
-fn is_reset(frame: &[u8]) -> bool {
+/// The urgent pointer of a segment that a test has slipped in.
+const IGNORED: u16 = 1;
+
+/// Such a segment belongs to no [`Connection`], nor does the reset with which the router answers a
+/// SYN for itself.
+fn is_ignored(frame: &[u8]) -> bool {
     let transport = SlicedPacket::from_ethernet(frame).unwrap().transport;
-    matches!(transport, Some(TransportSlice::Tcp(tcp)) if tcp.rst())
+    matches!(transport, Some(TransportSlice::Tcp(tcp)) if tcp.rst() || tcp.urgent_pointer() == IGNORED)
 }
 
 /// Both ends of a connection. Positions count from the sender's first sequence number.
@@ -183,7 +192,7 @@ impl Link {
             full_at: case.buffer,
             echoes: [0; 2],
         };
-        let syn = connection.frame(case.receiver_opens.into(), SYN, 0, self.rig.now);
+        let syn = connection.frame(case.receiver_opens.into(), SYN, case.syn_data, self.rig.now);
         self.connections.push(connection);
         if case.receiver_opens {
             self.rig.receive(0, WAN, &self.wrapping.wrap(&syn));
@@ -215,9 +224,11 @@ impl Link {
                 (self.rig.now + Duration::from_micros(100), step / 1000 % self.rig.workers.len());
             for (port, frame) in self.rig.run_until(now) {
                 let frame = self.wrapping.unwrap(&frame);
-                if port == LAN {
+                if is_ignored(&frame) {
+                    continue;
+                } else if port == LAN {
                     self.wires[1].push_back((now + self.delay, frame));
-                } else if !is_reset(&frame) {
+                } else {
                     read(self.connection(&frame));
                     let ack = self.connection(&frame).answer(1, &frame, now).remove(0);
                     self.rig.receive(worker, WAN, &self.wrapping.wrap(&ack));
