@@ -46,13 +46,17 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    /// Starts sending from `from` to `address` on `to`. `options` go to the iperf3 client.
+    /// Starts sending from `from` to `address` on `to`. `options` go to the iperf3 client, and a
+    /// `--port` among them to the server too.
     pub fn start(from: &Namespace, to: &Namespace, address: &str, options: &str) -> Result<Self> {
+        let value_of =
+            |option| options.split_whitespace().skip_while(|&word| word != option).nth(1);
+        let mut server = to.command("iperf3");
+        server.args(["--server", "--one-off", "--forceflush"]);
         let mut server =
-            Process::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]))?;
+            Process::start(server.args(value_of("--port").map(|port| format!("--port={port}"))))?;
         server.wait_for_output("listening")?;
-        let mut words = options.split_whitespace().skip_while(|&word| word != "--time");
-        let seconds = words.nth(1).map(str::parse).transpose()?;
+        let seconds = value_of("--time").map(str::parse).transpose()?;
         let mut client = from.command("iperf3");
         client.args([
             "--json",

@@ -8,7 +8,7 @@ use super::{
     loop_names::LoopNames,
     source::{ConfigError, Source, did_you_mean},
 };
-use crate::dataplane::pipeline::{ClassSpec, Spec};
+use crate::dataplane::pipeline::{ClassSpec, QueueBy, Spec};
 
 const CLASS_LIMIT: usize = 64;
 
@@ -101,6 +101,7 @@ impl<'a> PipelineLoader<'a> {
                 self.loops.index(source, name)?;
             }
             check_field(source, &spec, class)?;
+            check_queues(source, class)?;
             check_coupling(source, &spec, index)?;
         }
         Ok(spec)
@@ -123,6 +124,19 @@ fn check_field(
     Ok(())
 }
 
+/// Refuses the keys that would do nothing with the class's `queue_by`.
+fn check_queues(source: &Source, class: &Spanned<ClassSpec>) -> Result<(), ConfigError> {
+    let ClassSpec { queue_by, fair_to_hosts, sparse_credit, .. } = class.get_ref();
+    let cause = if fair_to_hosts.is_some() && *queue_by != QueueBy::Flow {
+        "`fair_to_hosts` weighs a host's flows; set `queue_by = \"flow\"`"
+    } else if *sparse_credit && *queue_by == QueueBy::None {
+        "`sparse_credit` needs several queues; set `queue_by`"
+    } else {
+        return Ok(());
+    };
+    Err(source.error_at(class.span(), cause))
+}
+
 /// A coupled class shares the DualPI2 marker of another class, which can have only one such partner.
 fn check_coupling(source: &Source, spec: &Spec, index: usize) -> Result<(), ConfigError> {
     let class = spec.class[index].get_ref();
@@ -138,4 +152,24 @@ fn check_coupling(source: &Source, spec: &Spec, index: usize) -> Result<(), Conf
         return Ok(());
     };
     Err(source.error_at(name.span(), cause))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_that_need_flow_queues_are_refused_without_them() {
+        for (keys, is_valid) in [
+            ("fair_to_hosts = 'both'", false),
+            ("fair_to_hosts = 'both'\nqueue_by = 'source'", false),
+            ("fair_to_hosts = 'source'\nqueue_by = 'flow'", true),
+            ("sparse_credit = true", false),
+            ("sparse_credit = true\nqueue_by = 'source'", true),
+        ] {
+            let source = Source::new("test.toml", format!("[[class]]\nname = 'a'\n{keys}"));
+            let spec: Spec = source.parse_toml().unwrap();
+            assert_eq!(check_queues(&source, &spec.class[0]).is_ok(), is_valid, "{keys}");
+        }
+    }
 }

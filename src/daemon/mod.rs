@@ -4,7 +4,7 @@
 //! `process` starts and supervises everything. `worker` is the loop that polls the devices, and
 //! `workers` is how other threads reach it. `state` holds what those threads share, and
 //! `requests` and `reload` act on it. At each of its ticks, the supervisor runs `hotplug`,
-//! `stand_in`, `propagation`, `multicast` and `twins`.
+//! `stand_in`, `propagation`, `multicast` and `twins`. `nat` has a thread of its own.
 
 #[cfg(feature = "dpdk")]
 mod backoff;
@@ -15,6 +15,8 @@ mod hotplug;
 mod metrics;
 #[cfg(feature = "dpdk")]
 mod multicast;
+#[cfg(feature = "dpdk")]
+mod nat;
 #[cfg(feature = "dpdk")]
 mod notify;
 #[cfg(feature = "dpdk")]

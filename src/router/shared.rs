@@ -14,7 +14,7 @@ use crate::{
     config::{Config, Device},
     dataplane::{
         loops::{Encapsulation, Exit},
-        pipeline::LoopBacklogs,
+        pipeline::{LoopBacklogs, NatTable},
         route::{Neighbor, NextHop, RoutingTable},
         subscribers::Lookup,
     },
@@ -36,6 +36,7 @@ pub(super) struct Shared<B> {
     /// For each port that is bridged to a raw-IP link, the bits of the MAC that last sent on it.
     pub bridged_hosts: Arc<[AtomicU64]>,
     pub subscribers: Option<Arc<SubscriberPlan>>,
+    pub nat: Arc<NatTable>,
 }
 
 impl<B> Clone for Shared<B> {
@@ -50,6 +51,7 @@ impl<B> Clone for Shared<B> {
             inboxes: self.inboxes.clone(),
             bridged_hosts: self.bridged_hosts.clone(),
             subscribers: self.subscribers.clone(),
+            nat: self.nat.clone(),
         }
     }
 }

@@ -50,6 +50,9 @@ pub(crate) fn is_extension(next_header: u8) -> bool {
     matches!(next_header, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS)
 }
 
+/// The part of a traffic class byte that is not the DSCP.
+pub(crate) const ECN_BITS: u8 = 3;
+
 /// The DSCP and ECN bits of `packet`.
 #[inline]
 pub(crate) fn traffic_class(packet: &[u8]) -> u8 {
@@ -62,7 +65,16 @@ pub(crate) fn traffic_class(packet: &[u8]) -> u8 {
 
 #[inline]
 pub(crate) fn set_ecn(packet: &mut [u8], ecn: Ecn) {
-    let traffic_class = traffic_class(packet) & !3 | ecn as u8;
+    set_traffic_class(packet, traffic_class(packet) & !ECN_BITS | ecn as u8);
+}
+
+#[inline]
+pub(crate) fn clear_dscp(packet: &mut [u8]) {
+    set_traffic_class(packet, traffic_class(packet) & ECN_BITS);
+}
+
+#[inline]
+fn set_traffic_class(packet: &mut [u8], traffic_class: u8) {
     if ethertype(packet) == ethernet::IPV6 {
         if let Some((header, _)) = ipv6::Header::split_mut(packet) {
             header.set_traffic_class(traffic_class);

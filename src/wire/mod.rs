@@ -19,6 +19,7 @@ pub(crate) mod offload;
 pub(crate) mod options;
 pub(crate) mod pppoe;
 pub(crate) mod tcp;
+pub(crate) mod tcp_acks;
 #[cfg(test)]
 mod tests;
 pub(crate) mod transfer;

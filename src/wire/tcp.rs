@@ -104,6 +104,8 @@ pub(crate) struct Options {
     pub is_signed: bool,
     /// Whether it offers or uses Multipath TCP (RFC 8684).
     pub is_multipath: bool,
+    /// Whether there is any option but timestamps and padding.
+    pub has_others: bool,
 }
 
 impl Options {
@@ -139,6 +141,7 @@ impl Options {
                 (_, [len, ..]) => usize::from(*len),
             };
             let Some((option, others)) = rest.split_at_checked(len) else { break };
+            options.has_others |= !matches!(kind, NO_OPERATION | TIMESTAMPS);
             match *option {
                 [TIMESTAMPS, _, a, b, c, d, e, f, g, h] => {
                     options.timestamps =

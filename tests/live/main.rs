@@ -17,6 +17,7 @@ mod frames;
 mod hidden_link;
 mod hotplug;
 mod loops;
+mod nat;
 mod network;
 mod raw_ip;
 mod recipes;

@@ -2,6 +2,7 @@
 
 mod command;
 mod controllers;
+mod edge;
 mod hidden_link;
 mod rate_schemes;
 mod results;

@@ -7,12 +7,14 @@
 use std::{
     env,
     num::NonZeroUsize,
+    path::PathBuf,
     thread,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
 use lotka_lab::{Percentiles, Pings, percentile, wait_for};
+use tempfile::TempDir;
 
 use crate::{
     guest::{Guest, tap_nic, vhost_nic, wait_for_ping},
@@ -71,15 +73,63 @@ fn download(
     })
 }
 
-fn setting(variable: &str, default: &str) -> String {
+/// The path of the picture above. The server is the network's left host.
+pub struct Path {
+    pub guest: Guest,
+    pub network: Network,
+    socket: PathBuf,
+    _folder: TempDir,
+}
+
+impl Path {
+    /// Lotka has these keys on its ports towards the server and towards the client.
+    pub fn start(up_keys: &str, down_keys: &str) -> Result<Self> {
+        let (mut network, folder) = (Network::without_links()?, tempfile::tempdir()?);
+        network.middle.link("lan", &network.left, "eth0")?;
+        let ecn = u8::from(setting("TESTBED_TCP", "").ends_with("+ecn"));
+        for host in [&network.left, &network.right] {
+            host.shell(&format!("echo {ecn} > /proc/sys/net/ipv4/tcp_ecn"))?;
+        }
+        let socket = folder.path().join("vm.sock");
+        network.start(&config(&socket, up_keys, down_keys))?;
+        let nics = vhost_nic("vm", &socket) + &tap_nic("eth0", "virtio-net-pci", 1);
+        let mut guest = Guest::boot(&network.right, &nics, "")?;
+        network.configure_hosts()?;
+        guest.load(&format!("{VIRTIO_NET} {CAKE}"))?;
+        guest.shell(
+            "echo 1 > /proc/sys/net/ipv4/ip_forward
+            ip link set eth0 up; ip address add 198.18.1.2/24 dev eth0
+            ip link set eth1 up; ip address add 198.18.2.1/24 dev eth1
+            ip route add default via 198.18.1.1",
+        )?;
+        Ok(Self { guest, network, socket, _folder: folder })
+    }
+
+    /// Starts Lotka again, with nothing but the delay.
+    pub fn stop_shaping(&mut self) -> Result<()> {
+        self.network.routers.remove(0).stop()?;
+        self.network.start(&config(&self.socket, "", ""))
+    }
+}
+
+fn config(socket: &std::path::Path, up_keys: &str, down_keys: &str) -> String {
+    port("lan", "af_packet:lan", 0, 1, &format!("delay = '40ms'\n{up_keys}"))
+        + &port("vm", &format!("vhost:{}", socket.display()), 1, 1, down_keys)
+        + "[[route]]\nprefix = '198.18.2.0/24'\nvia = '198.18.1.2'"
+}
+
+pub fn laps() -> Result<usize> {
+    Ok(setting("TESTBED_LAPS", "1").parse::<NonZeroUsize>().context("TESTBED_LAPS")?.get())
+}
+
+pub fn setting(variable: &str, default: &str) -> String {
     env::var(variable).unwrap_or_else(|_| default.into())
 }
 
 /// The trace's rates, as many times over as `TESTBED_LAPS` says.
 fn rates() -> Result<Vec<u64>> {
-    let laps: NonZeroUsize = setting("TESTBED_LAPS", "1").parse().context("TESTBED_LAPS")?;
     let lap = TRACE.lines().filter_map(|line| line.split_once(',')?.1.parse().ok());
-    Ok(lap.collect::<Vec<_>>().repeat(laps.get()))
+    Ok(lap.collect::<Vec<_>>().repeat(laps()?))
 }
 
 #[test]
@@ -92,35 +142,16 @@ fn cake_and_edge_both_follow_a_varying_link() -> Result<()> {
 
 fn compare(rates: &[u64], figures: &mut Figures) -> Result<()> {
     let (tcp, pipeline) = (setting("TESTBED_TCP", "cubic"), setting("TESTBED_PIPELINE", "edge"));
-    let (congestion, ecn) = tcp.strip_suffix("+ecn").map_or((&*tcp, 0), |name| (name, 1));
+    let congestion = tcp.trim_end_matches("+ecn");
 
-    let (mut network, folder) = (Network::without_links()?, tempfile::tempdir()?);
-    network.middle.link("lan", &network.left, "eth0")?;
-    network.left.shell(&format!("echo {ecn} > /proc/sys/net/ipv4/tcp_ecn"))?;
-    let socket = folder.path().join("vm.sock");
-    let config = |keys: &str| {
-        port("lan", "af_packet:lan", 0, 1, "delay = '40ms'")
-            + &port("vm", &format!("vhost:{}", socket.display()), 1, 1, keys)
-            + "[[route]]\nprefix = '198.18.2.0/24'\nvia = '198.18.1.2'"
-    };
-    network.start(&config(&format!("rate = '1gbit'\npipeline = '{pipeline}'")))?;
-    let nics = vhost_nic("vm", &socket) + &tap_nic("eth0", "virtio-net-pci", 1);
-    let mut guest = Guest::boot(&network.right, &nics, "")?;
-    network.configure_hosts()?;
-    guest.load(&format!("{VIRTIO_NET} {CAKE}"))?;
-    guest.shell(
-        "echo 1 > /proc/sys/net/ipv4/ip_forward
-        ip link set eth0 up; ip address add 198.18.1.2/24 dev eth0
-        ip link set eth1 up; ip address add 198.18.2.1/24 dev eth1
-        ip route add default via 198.18.1.1",
-    )?;
-
-    let lotka = download(&network, congestion, rates, |rate| {
+    let mut path = Path::start("", &format!("rate = '1gbit'\npipeline = '{pipeline}'"))?;
+    let network = &path.network;
+    let lotka = download(network, congestion, rates, |rate| {
         network.routers[0].control(&["set", "vm", "rate", &format!("{rate}bit")]).map(drop)
     })?;
 
-    network.routers.remove(0).stop()?;
-    network.start(&config(""))?;
+    path.stop_shaping()?;
+    let Path { network, mut guest, _folder, .. } = path;
     // One tc takes all the changes, since an emulated program is slow to start.
     guest.shell(
         "tc qdisc add dev eth1 root cake; mkfifo changes; tc -batch - <> changes > log 2>&1 &",

@@ -6,6 +6,7 @@
 mod support;
 
 mod cake;
+mod cake_hosts;
 #[allow(dead_code, reason = "the live tests use the rest")]
 #[path = "../live/copy.rs"]
 mod copy;

@@ -75,6 +75,8 @@ reasons! {
     BadOption,
     /// It is neither from nor for a subscriber, and the config says to drop such traffic.
     UnknownSubscriber,
+    /// It is a TCP ACK that had to wait, and a newer one says all that it did.
+    RedundantAck,
 }
 
 /// A count for each reason. In JSON, reasons that never occurred are left out.

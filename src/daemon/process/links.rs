@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use crate::daemon::{
-    hotplug::Hotplug, multicast::MulticastLists, propagation::Propagation, stand_in::StandIn,
+    hotplug::Hotplug, multicast::MulticastLists, nat, propagation::Propagation, stand_in::StandIn,
     state::Daemon, twins::Twins,
 };
 
@@ -21,6 +21,7 @@ pub(super) struct Links {
 impl Links {
     /// Returns once the taps are set up, and the router has the kernel's routes.
     pub fn start(daemon: &Arc<Daemon>) -> Result<Self> {
+        nat::follow(daemon)?;
         let mut links = Self {
             hotplug: Hotplug::new(daemon),
             stand_ins: StandIn::all(daemon),

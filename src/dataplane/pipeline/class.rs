@@ -1,15 +1,17 @@
 //! One class of a pipeline: its queues, and its counters.
 
-use super::{ClassSpec, QueueBy, Spec, meta::PacketMeta};
+use super::{
+    ClassSpec, QueueBy, Spec, hosts::HostFairness, meta::PacketMeta, thinning::THIN_AFTER,
+};
 use crate::{
     base::{
         io::Buffer,
         stats::{ClassStats, FlowStats},
-        units::Instant,
+        units::{Duration, Instant},
     },
     dataplane::{
         mark::{self, FlowState},
-        queue::{FLOW_TIMEOUT, FlowQueues, QueueItem},
+        queue::{FLOW_TIMEOUT, FlowQueues, QueueItem, Sparseness},
         steer::SentPacket,
     },
     wire::flow::Flow,
@@ -25,11 +27,12 @@ pub(super) struct Queued<B> {
 
 impl<B: Buffer> Queued<B> {
     #[inline(always)]
-    pub fn as_sent(&self) -> SentPacket<'_, B> {
+    pub fn as_sent(&self, weight: f32) -> SentPacket<'_, B> {
         SentPacket {
             buffer: &self.buffer,
             len: self.meta.len(),
             arrived: self.since,
+            weight,
             flow_tag: self.meta.flow_tag(),
         }
     }
@@ -52,8 +55,13 @@ pub(super) struct Class<B> {
     pub queues: FlowQueues<Queued<B>>,
     /// By queue, the marker's state.
     pub flow_states: Vec<FlowState>,
-    /// By queue, the flow that has it, for the statistics.
-    owners: Vec<Option<Flow>>,
+    /// By queue, the flow that has it.
+    pub owners: Vec<Option<Flow>>,
+    pub host_fairness: Option<Box<HostFairness>>,
+    /// For the steering, what a flow of weight 1 gets here against one in the busiest class.
+    pub flow_worth: f32,
+    /// The wait from which ACKs are thinned; [`Duration::MAX`] if they are not.
+    pub thin_after: Duration,
     /// The index of the class whose marker serves this one.
     pub marker: Option<usize>,
     /// Whether that is another class.
@@ -65,29 +73,27 @@ pub(super) struct Class<B> {
     pub stats: ClassStats,
 }
 
-/// A default value for each of `queues`, with room for all that may be added, so that the vector
-/// never allocates again.
-fn per_queue<T: Default>(queues: &FlowQueues<impl QueueItem>) -> Vec<T> {
-    let mut values = Vec::with_capacity(queues.max_queues());
-    values.resize_with(queues.queues().len(), T::default);
-    values
-}
-
 impl<B: Buffer> Class<B> {
     pub fn new(spec: &Spec, class: &ClassSpec, first_lane: usize, lanes: usize) -> Self {
         let total_weight: u32 = spec.classes().map(|class| class.weight.0).sum();
         let flows = if class.queue_by == QueueBy::None { 0 } else { class.flows.0 as usize };
         let limit = class.limit.0 as usize;
         // A packet is queued before another is dropped to make room, so one more must fit.
-        let queues = FlowQueues::new(limit + 1, flows, lanes);
+        let sparseness = if class.sparse_credit { Sparseness::Credit } else { Sparseness::Pause };
+        let queues = FlowQueues::new(limit + 1, flows, lanes, sparseness);
         Self {
             queue_by: class.queue_by,
             per_receiver: class.per_receiver,
             weight: class.weight.0,
             limit,
             first_lane,
-            flow_states: per_queue(&queues),
-            owners: per_queue(&queues),
+            flow_states: Vec::with_capacity(queues.max_queues()),
+            owners: Vec::with_capacity(queues.max_queues()),
+            host_fairness: class
+                .fair_to_hosts
+                .map(|hosts| HostFairness::new(hosts, queues.max_queues()).into()),
+            flow_worth: 1.0,
+            thin_after: if class.thin_acks { THIN_AFTER } else { Duration::MAX },
             queues,
             marker: spec.marker_owner(class),
             is_coupled: class.coupled_to.is_some(),
@@ -98,10 +104,24 @@ impl<B: Buffer> Class<B> {
         }
     }
 
-    /// Notes that `flow` has been assigned the queue with this `index`.
-    pub fn assign_flow(&mut self, index: usize, flow: Flow) {
+    /// Call it before a packet is queued.
+    #[inline]
+    pub fn prepare(&mut self) {
+        if self.owners.is_empty() {
+            self.queues.prepare();
+            self.add_queue_states();
+        }
+    }
+
+    fn add_queue_states(&mut self) {
         self.flow_states.resize(self.queues.queues().len(), FlowState::default());
         self.owners.resize(self.flow_states.len(), None);
+    }
+
+    /// Notes that `flow` has been assigned the queue with this `index`.
+    pub fn assign_flow(&mut self, index: usize, flow: Flow) {
+        self.add_queue_states();
+        self.host_fairness.iter_mut().for_each(|fairness| fairness.forget(index));
         (self.flow_states[index], self.owners[index]) = (FlowState::default(), Some(flow));
     }
 
@@ -133,7 +153,7 @@ impl<B: Buffer> Class<B> {
             ce_marked: queue.marked.into(),
             dropped: queue.dropped.into(),
             backlog_bytes: queue.bytes.into(),
-            delay_ms: queue.sojourn.as_millis_f64(),
+            delay_ms: f64::from(queue.sojourn_nanos) / 1e6,
         })
     }
 }

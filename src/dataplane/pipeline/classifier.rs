@@ -9,6 +9,7 @@ use super::{
 use crate::wire::{
     field,
     flow::{Digest, Flow},
+    ip::ECN_BITS,
 };
 
 /// In [`Classifier::candidates`], marks the packets that need [`Classifier::search`].
@@ -28,6 +29,8 @@ pub(super) struct Classifier {
     candidates: [[u8; 256]; 3],
     /// The rule of each class but the last, which takes all other packets.
     rules: Vec<Rule>,
+    /// The bits of the traffic class byte that count.
+    mask: u8,
 }
 
 impl Classifier {
@@ -38,9 +41,10 @@ impl Classifier {
         };
         let rules: Vec<_> =
             spec.classes().map_while(|class| class.rule.as_ref()).map(rule).collect();
-        let candidate = |bits, field| {
+        let mask = if spec.ignore_dscp { ECN_BITS } else { u8::MAX };
+        let candidate = |bits: u8, field| {
             let allows = |class: &&ClassSpec| {
-                class.rule.as_ref().is_none_or(|keys| keys.allows_bits(bits, field))
+                class.rule.as_ref().is_none_or(|keys| keys.allows_bits(bits & mask, field))
             };
             let (index, class) = (0..).zip(spec.classes()).find(|(_, class)| allows(class))?;
             let needs_whole_flow = class.rule.as_ref().is_some_and(Match::needs_whole_flow);
@@ -52,7 +56,7 @@ impl Classifier {
             candidates[usize::from(field.unwrap_or(0))] =
                 std::array::from_fn(|bits| candidate(bits as u8, field).unwrap_or(UNDECIDED));
         }
-        Self { candidates, rules }
+        Self { candidates, rules, mask }
     }
 
     /// The class of a flow with this `digest`, or `None` if that takes [`Self::search`].
@@ -64,6 +68,7 @@ impl Classifier {
 
     /// The class of any packet.
     pub fn search(&self, flow: &Flow, origin: Origin) -> u8 {
+        let flow = &Flow { traffic_class: flow.traffic_class & self.mask, ..*flow };
         let refuses = |Rule { keys, origins }: &&Rule| {
             !keys.allows(flow) || !allows(origins, |&allowed| allowed == origin)
         };

@@ -20,6 +20,7 @@ use crate::{
     dataplane::{
         mark::{Departure, Load, Marker, Unmarked, Verdict, WithMarker},
         queue::{Budget, FlowQueues},
+        steer::Advice,
     },
     wire::{
         ethernet,
@@ -28,12 +29,12 @@ use crate::{
 };
 
 /// A packet that has been taken from its queue, with the backlogs in bytes just after that.
-struct Picked<B> {
-    packet: Queued<B>,
-    class_backlog: u64,
-    flow_backlog: u32,
+pub(super) struct Picked<B> {
+    pub packet: Queued<B>,
+    pub class_backlog: u64,
+    pub flow_backlog: u32,
     /// The index of its queue.
-    queue: u32,
+    pub queue: u32,
 }
 
 // A burst must fit into the masks of `Outcomes`.
@@ -42,9 +43,7 @@ const _: () = assert!(BURST <= u64::BITS as usize);
 /// What happens to the packets of a burst. Bit n of each mask is for the nth packet.
 #[derive(Clone, Copy, Default)]
 struct Outcomes {
-    /// Packets of TCP connections that are steered by their receive window. Markers do not see
-    /// them.
-    steered: u64,
+    steering: Advice,
     marked: u64,
     dropped: u64,
 }
@@ -68,11 +67,16 @@ impl<B: Buffer> Pipeline<B> {
     ) -> u64 {
         let (sent_before, mut picks) = (self.sent_bytes, ArrayVec::new());
         while budget.is_open() && burst.len() < len && !self.is_empty() {
+            self.weigh_hosts(now);
             self.pick(&mut picks, len - burst.len(), budget, now);
             let mut outcomes = Outcomes::default();
             if let Some(steering) = &mut self.steering {
-                let packets = picks.iter().map(|pick| pick.packet.as_sent());
-                outcomes.steered = steering.on_departures(packets, self.capacity, now);
+                let packets = picks.iter().map(|pick| {
+                    let class = &self.classes[pick.packet.meta.class()];
+                    let weight = class.queues.queues()[pick.queue as usize].weight();
+                    pick.packet.as_sent(weight * class.flow_worth)
+                });
+                outcomes.steering = steering.on_departures(packets, self.capacity, now);
             }
             self.run_markers(&mut picks, &mut outcomes, now);
 
@@ -85,6 +89,11 @@ impl<B: Buffer> Pipeline<B> {
                 queue.marked = queue.marked.wrapping_add(1);
                 class.stats.ce_marked += 1;
                 outcomes.marked &= outcomes.marked - 1;
+            }
+            if self.clears_dscp {
+                for pick in picks.iter_mut().filter(|pick| pick.packet.meta.has_dscp()) {
+                    ip::clear_dscp(ethernet::payload_mut(pick.packet.buffer.frame_mut()));
+                }
             }
             let (delay, mut send) =
                 (&mut self.delay, |pick: Picked<B>, delay: &mut DelayHistogram| {
@@ -118,18 +127,24 @@ impl<B: Buffer> Pipeline<B> {
             && picks.len() < room
             && let Some(scheduled) = self.scheduler.next()
         {
-            let Class { queues, first_lane, .. } =
-                &mut self.classes[usize::from(self.class_of_lane[scheduled])];
+            let class = usize::from(self.class_of_lane[scheduled]);
+            let Class { queues, first_lane, thin_after, .. } = &mut self.classes[class];
             // While only one lane has packets, the scheduler need not be asked again for each.
             let until = if self.scheduler.is_contended() { picks.len() + 1 } else { room };
-            let (lane, before) = (scheduled - *first_lane, queues.bytes());
-            pick_from(queues, lane, picks, until, budget, now);
+            let (lane, before, thin_after) = (scheduled - *first_lane, queues.bytes(), *thin_after);
+            pick_from(queues, lane, picks, until, thin_after, budget, now);
+            let bytes = (before - queues.bytes()) as u32;
+            if let Some(pick) =
+                picks.last_mut().filter(|pick| pick.packet.may_be_late_ack(thin_after, now))
+            {
+                self.thin_acks(pick);
+            }
             let last_bytes = picks.last().map_or(0, |pick| pick.packet.meta.len());
             self.scheduler.charge(
                 scheduled,
-                (before - queues.bytes()) as u32,
+                bytes,
                 last_bytes,
-                queues.backlog(lane),
+                self.classes[class].queues.backlog(lane),
             );
         }
         // The prefetches are issued close together, so that their cache and TLB misses overlap.
@@ -193,14 +208,16 @@ impl<B: Buffer> Pipeline<B> {
     }
 }
 
-/// Adds packets from one lane to `picks`, until that has `until` entries. As a separate function it
-/// tells the compiler that its arguments do not alias, so their fields stay in registers.
+/// Adds packets from one lane to `picks`, until that has `until` entries or ends in an ACK to be
+/// thinned. As a separate function it tells the compiler that its arguments do not alias, so their
+/// fields stay in registers.
 #[inline(never)]
 fn pick_from<B>(
     queues: &mut FlowQueues<Queued<B>>,
     lane: usize,
     picks: &mut ArrayVec<Picked<B>, BURST>,
     until: usize,
+    thin_after: Duration,
     budget: &mut Budget,
     now: Instant,
 ) {
@@ -211,14 +228,15 @@ fn pick_from<B>(
             budget.charge(packet.meta.len());
             queue.sent_packets += 1;
             queue.sent_bytes += u64::from(packet.meta.len());
-            queue.sojourn = now - packet.since;
+            queue.sojourn_nanos = (now - packet.since).as_nanos() as i64 as f32;
+            let needs_thinning = packet.may_be_late_ack(thin_after, now) && queue.bytes > 0;
             picks.push(Picked {
                 packet,
                 class_backlog,
                 flow_backlog: queue.bytes,
                 queue: index as u32,
             });
-            budget.is_open() && picks.len() < until
+            budget.is_open() && picks.len() < until && !needs_thinning
         },
     );
 }
@@ -248,9 +266,12 @@ impl<B: Buffer> WithMarker for MarkBatch<'_, B> {
             let (packet, index) = (&mut pick.packet, pick.queue as usize);
             let (len, sojourn) = (u64::from(packet.meta.len()), (now - packet.since) - tolerance);
             load.arrived = load.sent + class.dropped_bytes + pick.class_backlog + len;
+            if outcomes.steering.overdue >> position & 1 != 0 {
+                class.flow_states[index].note_overdue(now);
+            }
             // Steering is already shrinking this flow's queue, and a drop would only slow its
             // recovery.
-            let verdict = match outcomes.steered >> position & 1 {
+            let verdict = match outcomes.steering.exempt >> position & 1 {
                 0 => marker.on_departure(Departure {
                     now,
                     sojourn,

@@ -116,11 +116,12 @@ impl<B: Buffer> Pipeline<B> {
         self.update_lane(meta.class(), lane);
     }
 
-    /// The lane of a packet within its class. A loop's weight can change at any time, so this also
-    /// passes the present one to the scheduler.
+    /// The lane of a packet within its class, which this prepares for it. A loop's weight can change
+    /// at any time, so this also passes the present one to the scheduler.
     #[inline(always)]
     fn lane_of(&mut self, meta: PacketMeta) -> usize {
-        let (class, origin) = (&self.classes[meta.class()], meta.origin());
+        let (class, origin) = (&mut self.classes[meta.class()], meta.origin());
+        class.prepare();
         let Some(weight) = self.loop_backlogs.weight(origin).filter(|_| class.per_receiver) else {
             return 0;
         };

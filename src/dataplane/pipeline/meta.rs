@@ -39,6 +39,11 @@ impl PacketMeta {
     }
 
     #[inline(always)]
+    pub fn has_dscp(self) -> bool {
+        (self.0 >> 24) as u8 >> 2 != 0
+    }
+
+    #[inline(always)]
     pub fn flow_tag(self) -> FlowTag {
         FlowTag((self.0 >> 32) as u16)
     }

@@ -3,7 +3,8 @@
 //!
 //! `enqueue.rs` sorts a packet into a class, a lane and a flow queue. `dequeue.rs` chooses the next
 //! packets and shows them to their class's marker. The pipeline's owner, a port's shaper or a
-//! loop's sender, decides when that happens.
+//! loop's sender, decides when that happens. `hosts.rs` sets the flows' weights, and `thinning.rs`
+//! drops redundant ACKs.
 //!
 //! A *lane* is one input of the weighted-fair scheduler. Each class has one, and a class with
 //! `per_receiver` has another for each loop that delivers packets to this router.
@@ -12,20 +13,24 @@ mod class;
 mod classifier;
 mod dequeue;
 mod enqueue;
+mod hosts;
 mod meta;
+mod nat;
 mod origin;
 mod reload;
 mod rule;
 mod spec;
 #[cfg(test)]
 mod tests;
+mod thinning;
 
+pub(crate) use nat::{NatTable, Translation};
 pub(crate) use origin::{IncomingLoop, LoopBacklogs, Origin, Receivers};
 pub(crate) use spec::{ClassSpec, QueueBy, Spec};
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
-use self::{class::Class, classifier::Classifier};
+use self::{class::Class, classifier::Classifier, hosts::Renewal};
 use crate::{
     base::{
         io::{BURST, Buffer},
@@ -42,11 +47,14 @@ pub(crate) struct Pipeline<B> {
     /// By class. `None` for a class that has no marker, or shares another's.
     markers: Box<[Option<AnyMarker>]>,
     field_protocol: Option<u8>,
+    clears_dscp: bool,
     /// The class of each of the scheduler's lanes.
     class_of_lane: Box<[u8]>,
     scheduler: Scheduler,
     steering: Option<Box<Steering>>,
     hasher: Hasher,
+    nat: Option<Arc<NatTable>>,
+    renewal: Renewal,
     rng: fastrand::Rng,
     loop_backlogs: LoopBacklogs,
     capacity: Rate,
@@ -84,10 +92,13 @@ impl<B: Buffer> Pipeline<B> {
                 .map(|class| class.marker.as_ref().map(AnyMarker::new))
                 .collect(),
             field_protocol: spec.field_protocol.map(|protocol| protocol.0 as u8),
+            clears_dscp: spec.clear_dscp,
             class_of_lane: class_of_lane.into(),
             scheduler: Scheduler::new(weights),
             steering: spec.steering.map(|settings| Steering::new(&settings, hasher).into()),
             hasher,
+            nat: None,
+            renewal: Renewal::default(),
             rng,
             loop_backlogs,
             capacity: Rate::MAX,
@@ -146,6 +157,11 @@ impl<B: Buffer> Pipeline<B> {
     pub fn feeding_loop(mut self) -> Self {
         self.steering.iter_mut().for_each(|steering| steering.feeds_loop = true);
         self
+    }
+
+    /// Tells the pipeline where to look up the hosts behind Linux's NAT.
+    pub fn behind_nat(self, table: Arc<NatTable>) -> Self {
+        Self { nat: Some(table), ..self }
     }
 
     /// The bytes that have left from senders which were held by their windows.

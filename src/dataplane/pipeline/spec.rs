@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::rule::Match;
+use super::{hosts::Hosts, rule::Match};
 use crate::{
     base::units::{Bounded, FormatVersion, Weight},
     dataplane::{mark, steer},
@@ -18,6 +18,11 @@ pub(crate) struct Spec {
     pub steering: Option<steer::Settings>,
     /// The IP protocol number of the field header. Without it, no packet is taken to have one.
     pub field_protocol: Option<field::Protocol>,
+    /// Whether packets are classified as if their DSCP were 0, and whether they leave with that.
+    #[serde(default)]
+    pub ignore_dscp: bool,
+    #[serde(default)]
+    pub clear_dscp: bool,
     #[serde(default)]
     pub class: Vec<Spanned<ClassSpec>>,
     /// The file's text, by which a reload notices that it has changed.
@@ -57,6 +62,12 @@ pub(crate) struct ClassSpec {
     pub weight: Weight,
     #[serde(default)]
     pub queue_by: QueueBy,
+    pub fair_to_hosts: Option<Hosts>,
+    /// Whether a flow goes first for as long as it sends less than its share.
+    #[serde(default)]
+    pub sparse_credit: bool,
+    #[serde(default)]
+    pub thin_acks: bool,
     /// Whether each loop that delivers to this router gets a lane of its own, with the loop's
     /// weight.
     #[serde(default)]

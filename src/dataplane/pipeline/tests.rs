@@ -1,6 +1,8 @@
 //! Classification, fair shares, overflow and marking, through whole pipelines.
 
+mod edge;
 mod schemes;
+mod thinning;
 
 use super::*;
 use crate::{

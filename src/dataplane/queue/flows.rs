@@ -11,7 +11,7 @@ use prefetch_index::prefetch_index;
 
 use super::{
     Backlog,
-    drr::{Drr, Queue, Status},
+    drr::{Drr, Queue, Sparseness, Status},
     store::Store,
 };
 use crate::base::units::{Duration, Instant};
@@ -57,8 +57,12 @@ pub(crate) struct FlowQueues<T> {
     /// First a shared queue for each lane, for the flows that get none of their own. The flows' own
     /// queues follow. They are added as needed, so that a few flows touch little memory.
     queues: Vec<Queue>,
-    sets: Box<[Set]>,
-    lanes: Box<[Drr]>,
+    sets: Vec<Set>,
+    lanes: Vec<Drr>,
+    /// How many of those there are from [`Self::prepare`] on.
+    set_count: usize,
+    lane_count: usize,
+    sparseness: Sparseness,
     /// The most new flows that may wait for their first turn in one lane. Further ones use the
     /// lane's shared queue.
     max_new_flows: u32,
@@ -70,20 +74,28 @@ pub(crate) struct FlowQueues<T> {
 
 impl<T: QueueItem> FlowQueues<T> {
     /// Room for `packets` packets in `flows` queues. With no flows, each lane is one queue.
-    pub fn new(packets: usize, flows: usize, lanes: usize) -> Self {
+    pub fn new(packets: usize, flows: usize, lanes: usize, sparseness: Sparseness) -> Self {
         let sets = flows.div_ceil(WAYS);
-        let mut queues = Vec::with_capacity(lanes + sets * WAYS);
-        queues.extend((0..lanes).map(Queue::new));
         Self {
             store: Store::new(packets),
-            queues,
-            sets: vec![Set::default(); sets].into(),
-            lanes: vec![Drr::EMPTY; lanes].into(),
+            queues: Vec::with_capacity(lanes + sets * WAYS),
+            sets: Vec::with_capacity(sets),
+            lanes: Vec::with_capacity(lanes),
+            set_count: sets,
+            lane_count: lanes,
+            sparseness,
             max_new_flows: (packets / 2).max(WAYS) as u32,
             longest: Longest { index: 0, bytes: 0 },
             bytes: 0,
             packets: 0,
         }
+    }
+
+    /// Fills the tables. Call it before the first item, so that an idle class touches no memory.
+    pub fn prepare(&mut self) {
+        self.queues.extend((0..self.lane_count).map(Queue::new));
+        self.sets.resize(self.set_count, Set::default());
+        self.lanes.resize(self.lane_count, Drr::new(self.sparseness));
     }
 
     #[inline]
@@ -111,9 +123,13 @@ impl<T: QueueItem> FlowQueues<T> {
         &self.queues
     }
 
+    pub fn queues_mut(&mut self) -> &mut [Queue] {
+        &mut self.queues
+    }
+
     /// The most queues that there will be.
     pub fn max_queues(&self) -> usize {
-        self.lanes.len() + self.sets.len() * WAYS
+        self.lane_count + self.set_count * WAYS
     }
 
     #[inline(always)]
@@ -222,7 +238,7 @@ impl<T: QueueItem> FlowQueues<T> {
                 self.store.prefetch(next.packets);
                 prefetch_index(&*queues, next.next as usize);
             }
-            let queue = &mut queues[index];
+            let (queue, mut last_bytes) = (&mut queues[index], 0);
             while wants_more
                 && queue.deficit > 0
                 && let Some(item) = self.store.pop(&mut queue.packets)
@@ -231,17 +247,35 @@ impl<T: QueueItem> FlowQueues<T> {
                 queue.bytes -= item.bytes();
                 self.bytes -= u64::from(item.bytes());
                 drr.packets -= 1;
+                last_bytes = item.bytes();
                 wants_more = take(item, index, queue, self.bytes);
             }
+            let status = queue.status;
+            drr.end_turn(queues, status, last_bytes);
         }
         self.packets -= (waiting - drr.packets) as usize;
         self.note_departures(lane);
     }
 
+    /// See [`Drr::yield_turn`].
+    pub fn yield_turn(&mut self, index: usize) {
+        self.lanes[usize::from(self.queues[index].lane)].yield_turn(&mut self.queues, index);
+    }
+
     /// Takes the oldest item of the longest queue, to make room after a push.
     pub fn pop_longest(&mut self) -> Option<(T, &mut Queue)> {
-        let index = self.longest.index;
+        self.pop_if(self.longest.index, |_| true)
+    }
+
+    /// Takes the oldest item of the queue with this `index` out of turn, if it `is_wanted`.
+    #[inline]
+    pub fn pop_if(
+        &mut self,
+        index: usize,
+        is_wanted: impl FnOnce(&T) -> bool,
+    ) -> Option<(T, &mut Queue)> {
         let queue = &mut self.queues[index];
+        self.store.first(queue.packets).filter(|item| is_wanted(item))?;
         let (item, lane) = (self.store.pop(&mut queue.packets)?, usize::from(queue.lane));
         queue.bytes -= item.bytes();
         self.bytes -= u64::from(item.bytes());

@@ -19,6 +19,7 @@ mod trace;
 mod virtual_queue;
 
 pub(crate) use device_limit::{DeviceLimit, LineBacklog};
+pub(crate) use drr::{Queue, Sparseness};
 pub(crate) use emulator::{Emulation, Emulator};
 pub(crate) use flows::{FLOW_TIMEOUT, FlowQueues, NewFlowLimit, QueueItem};
 pub(crate) use framing::{Encoding, Framing};

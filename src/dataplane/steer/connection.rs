@@ -47,8 +47,8 @@ const TIMED_STAMP_STEP: u32 = 7;
 /// A sender without bulk data for this long starts again from its initial window (RFC 5681,
 /// section 4.1, with RFC 6298's least timeout). Its receive window was then set without load.
 const RESTART_AFTER: Duration = Duration::from_secs(1);
-/// Data that such a window let in go to the marker if they wait longer than this, which is a long
-/// round trip. A lone flow's first window rarely does, and those of many flows do for seconds.
+/// Data that such an early window let in go to the marker if they wait longer than this, which is a
+/// long round trip. A lone flow's rarely do, and those of many flows would wait for seconds.
 const EARLY_DATA_WAIT: Duration = Duration::from_millis(100);
 
 /// What keeps a segment's flow from building a queue.
@@ -125,7 +125,7 @@ pub(super) struct Connection {
 
     /// The flow's part of the capacity, when its last segment left.
     share: f32,
-    /// Until when the sender counts as sending bulk data, and the right edge when it began to.
+    /// Until when the sender counts as sending bulk data, and the right edge of its early window.
     busy_until: Instant,
     early_edge: Option<u32>,
     late_syn: Option<LateSyn>,
@@ -258,7 +258,7 @@ impl Connection {
             return Restraint::Marker;
         };
         self.share = share;
-        let is_early = frame_len >= BULK_FRAME && self.is_early(end, arrived);
+        let is_overdue = frame_len >= BULK_FRAME && self.is_overdue(end, arrived, now);
         self.round.shortest_wait = self.round.shortest_wait.min(now - arrived);
         if ahead(self.round.end, end).is_none() {
             self.end_round(rtt);
@@ -268,19 +268,22 @@ impl Connection {
         let is_new_data = is_new && segment.data_len > 0 && ahead(self.right_edge, end).is_some();
         match is_new_data && 1 << shift <= self.segment_len && self.correction > MIN_CORRECTION {
             false => Restraint::Marker,
-            true if is_early && now - arrived > EARLY_DATA_WAIT => Restraint::Both,
+            true if is_overdue => Restraint::Both,
             true => Restraint::Window,
         }
     }
 
-    /// Notes bulk data up to `end`. Returns whether the window allowed them before the sender began.
+    /// Notes bulk data up to `end`. Returns whether they are of an early window, and waited too long.
+    /// The next window then counts as early too, since the shares have not settled.
     #[inline]
-    fn is_early(&mut self, end: u32, arrived: Instant) -> bool {
-        if arrived >= std::mem::replace(&mut self.busy_until, arrived + RESTART_AFTER) {
-            self.early_edge = Some(self.right_edge);
-        }
-        self.early_edge = self.early_edge.filter(|&edge| ahead(edge, end).is_some());
-        self.early_edge.is_some()
+    fn is_overdue(&mut self, end: u32, arrived: Instant, now: Instant) -> bool {
+        let begins = arrived >= std::mem::replace(&mut self.busy_until, arrived + RESTART_AFTER);
+        let is_overdue = (begins || self.early_edge.is_some()) && now - arrived > EARLY_DATA_WAIT;
+        self.early_edge = match begins || is_overdue {
+            true => Some(self.right_edge),
+            false => self.early_edge.filter(|&edge| ahead(edge, end).is_some()),
+        };
+        is_overdue
     }
 
     /// Ends the timing of the receiver's SYN or timestamp, if `segment` answers it.
@@ -294,12 +297,15 @@ impl Connection {
         let Some(awaited) = self.to_sender.awaited().filter(|_| segment.header.has(ACK)) else {
             return;
         };
-        match segment.options.timestamps.map(|stamps| ahead(stamps.echo, awaited)) {
+        let is_answer = match segment.options.timestamps {
+            // A later echo counts too. The timed ACK was then thinned or lost, and the time until
+            // the next is what the window must cover.
+            Some(stamps) => ahead(stamps.echo, awaited).is_some(),
             // Without timestamps, only the answer to the SYN can be recognised.
-            None if self.segment_len > 0 && self.to_sender.get().is_some() => {}
-            None | Some(Some(0)) => self.to_sender.finish(arrived, filter),
-            Some(Some(_)) => self.to_sender.cancel(),
-            Some(None) => {}
+            None => self.segment_len == 0 || self.to_sender.get().is_none(),
+        };
+        if is_answer {
+            self.to_sender.finish(arrived, filter);
         }
     }
 

@@ -67,6 +67,11 @@ impl FlowTag {
     pub fn new(Digest { hash, protocol, .. }: Digest) -> Self {
         Self(hash as u16 & !Self::TCP | if protocol == ip::TCP { Self::TCP } else { 0 })
     }
+
+    #[inline(always)]
+    pub fn is_tcp(self) -> bool {
+        self.0 & Self::TCP != 0
+    }
 }
 
 /// A frame that leaves the pipeline, which it entered at `arrived`.
@@ -74,7 +79,18 @@ pub(crate) struct SentPacket<'a, B> {
     pub buffer: &'a B,
     pub len: u32,
     pub arrived: Instant,
+    /// What its flow is due, against the others.
+    pub weight: f32,
     pub flow_tag: FlowTag,
+}
+
+/// What a marker should do with the frames of a burst. Bit n of each mask is for the nth frame.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Advice {
+    /// Their senders are held by their windows, so no marker needs to act on them.
+    pub exempt: u64,
+    /// They were exempt so far, but their queue has stood for too long.
+    pub overdue: u64,
 }
 
 /// How far the data that a `segment` acknowledges selectively reach beyond its ACK.
@@ -124,36 +140,43 @@ impl Steering {
         }
     }
 
-    /// Sees a burst leave the pipeline. Returns a bit for each frame whose sender is held by
-    /// its window, so that no marker needs to act on it.
+    /// Notes that the flows' weights have just grown by this `factor`, on average over their bytes.
+    pub fn note_weights_grew(&mut self, factor: f32) {
+        self.fair_share.rescale(factor);
+    }
+
+    /// Sees a burst leave the pipeline.
     #[inline(never)]
     pub fn on_departures<'a, B: Buffer + 'a>(
         &mut self,
         burst: impl Iterator<Item = SentPacket<'a, B>>,
         capacity: Rate,
         now: Instant,
-    ) -> u64 {
+    ) -> Advice {
         let is_limited = self.guidance.is_some() || capacity.limit().is_some();
         let base_since = self.guidance.map_or(Instant::START, |guidance| guidance.base_since);
-        self.fair_share.set_round_trip(self.guidance.map(|link| link.base_rtt + link.slack));
+        let round_trip = self.guidance.map(|link| link.base_rtt + link.slack);
+        self.fair_share.set_link(self.guidance.map_or(capacity, |link| link.rate), round_trip);
         let mut segments = ArrayVec::<_, BURST>::new();
-        for (place, SentPacket { buffer, len, arrived, flow_tag }) in burst.enumerate() {
-            self.fair_share.record(flow_tag.0.into(), len, now);
-            if flow_tag.0 & FlowTag::TCP != 0
+        for (place, SentPacket { buffer, len, arrived, weight, flow_tag }) in burst.enumerate() {
+            self.fair_share.record(flow_tag.0.into(), len, weight, now);
+            if flow_tag.is_tcp()
                 && let Some((segment, key)) =
                     Segment::of_frame(buffer.frame(), |flow| self.hasher.flow(flow))
             {
                 self.table.prefetch_set(key);
-                segments.push((key, segment, place as u8, len, arrived));
+                segments.push((key, segment, place as u8, len, weight, arrived));
             }
         }
         segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
 
-        let (mut steered, filter, share) = (0, self.filter(), self.fair_share.get(now) as f32);
-        for &(key, ref segment, place, len, arrived) in &segments {
+        let (mut advice, filter, level) =
+            (Advice::default(), self.filter(), self.fair_share.get(now) as f32);
+        for &(key, ref segment, place, len, weight, arrived) in &segments {
             let mut restraint = Restraint::Marker;
             if let Some(connection) = self.connection(key, segment, End::Sender, now) {
                 connection.forget_before(base_since);
+                let share = (level * weight).min(1.0);
                 restraint = connection.on_data(segment, len as usize, arrived, share, filter, now);
                 if segment.header.has(tcp::FIN) && connection.ends_with(segment) {
                     self.table.remove(key);
@@ -164,9 +187,10 @@ impl Steering {
                 if is_steered && len as usize >= BULK_FRAME { len.into() } else { 0 };
             self.stats.steered_packets += u64::from(is_steered);
             self.stats.unsteered_packets += u64::from(!is_steered && segment.data_len > 0);
-            steered |= u64::from(is_steered && restraint == Restraint::Window) << place;
+            advice.exempt |= u64::from(is_steered && restraint == Restraint::Window) << place;
+            advice.overdue |= u64::from(restraint == Restraint::Both) << place;
         }
-        steered
+        advice
     }
 
     /// Sees a burst arrive from the link that the pipeline sends on, and lowers the windows of the
@@ -186,7 +210,7 @@ impl Steering {
 
         let limit = Limit {
             capacity: self.guidance.map_or(capacity, |link| link.rate),
-            first_share: self.fair_share.get(now) as f32,
+            first_share: self.fair_share.get(now).min(1.0) as f32,
             target: self.target,
             link_slack: self.guidance.map(|link| link.slack),
             filter: self.filter(),

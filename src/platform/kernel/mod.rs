@@ -4,8 +4,10 @@
 //!
 //! A route arrives on a `socket`, is parsed into an `entry`, and is kept in the `table` of the
 //! `cache`. `selection` chooses what the router uses of it. `follower` drives all of these.
+//! Apart from them, `conntrack` follows the kernel's NAT.
 
 mod cache;
+mod conntrack;
 mod entry;
 mod follower;
 mod link;
@@ -17,6 +19,7 @@ mod tests;
 mod twin;
 
 pub(crate) use cache::{Limits, Snapshot};
+pub(crate) use conntrack::follow_nat;
 pub(crate) use follower::Follower;
 pub(crate) use link::Link;
 pub(crate) use twin::{Twin, ensure_name_is_free};

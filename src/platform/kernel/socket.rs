@@ -1,4 +1,4 @@
-//! A blocking rtnetlink socket (RFC 3549).
+//! A blocking netlink socket (RFC 3549), for routes unless another protocol is named.
 
 use std::os::fd::OwnedFd;
 
@@ -10,7 +10,7 @@ use netlink_packet_route::RouteNetlinkMessage;
 use rustix::{
     io::{Errno, Result, retry_on_intr},
     net::{
-        self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType,
+        self, AddressFamily, Protocol, RecvFlags, SendFlags, SocketFlags, SocketType,
         netlink::SocketAddrNetlink, sockopt,
     },
 };
@@ -35,21 +35,32 @@ pub(super) struct Socket {
 
 impl Socket {
     pub fn open() -> Result<Self> {
-        let fd =
-            net::socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
+        Self::of_protocol(None)
+    }
+
+    pub fn of_protocol(protocol: Option<Protocol>) -> Result<Self> {
+        let fd = net::socket_with(
+            AddressFamily::NETLINK,
+            SocketType::RAW,
+            SocketFlags::CLOEXEC,
+            protocol,
+        )?;
         Ok(Self { fd, datagram: vec![0; DATAGRAM_LIMIT] })
     }
 
     /// A socket for the events of these `groups`, of which `backlog` bytes may wait.
     pub fn subscribe(groups: &[u32], backlog: usize) -> Result<Self> {
-        let socket = Self::open()?;
+        Self::open()?.listening(groups, backlog)
+    }
+
+    pub fn listening(self, groups: &[u32], backlog: usize) -> Result<Self> {
         // The kernel doubles the size that it is given. Forcing is not allowed in a user
         // namespace, so there the system's maximum applies.
-        sockopt::set_socket_recv_buffer_size_force(&socket.fd, backlog / 2)
-            .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket.fd, backlog / 2))?;
+        sockopt::set_socket_recv_buffer_size_force(&self.fd, backlog / 2)
+            .or_else(|_| sockopt::set_socket_recv_buffer_size(&self.fd, backlog / 2))?;
         let mask = groups.iter().fold(0, |mask, group| mask | 1 << (group - 1));
-        net::bind(&socket.fd, &SocketAddrNetlink::new(0, mask))?;
-        Ok(socket)
+        net::bind(&self.fd, &SocketAddrNetlink::new(0, mask))?;
+        Ok(self)
     }
 
     /// Sends `request`, and waits until the kernel has acknowledged it.
@@ -67,14 +78,19 @@ impl Socket {
         &mut self,
         request: RouteNetlinkMessage,
         flags: u16,
-        mut take: impl FnMut(Message),
+        take: impl FnMut(Message),
     ) -> Result<()> {
         let mut request = NetlinkMessage::from(request);
         request.header.flags = NLM_F_REQUEST | flags;
         request.finalize();
         let mut bytes = vec![0; request.buffer_len()];
         request.serialize(&mut bytes);
-        retry_on_intr(|| net::send(&self.fd, &bytes, SendFlags::empty()))?;
+        self.exchange(&bytes, take)
+    }
+
+    /// The same for a `request` that is written out.
+    pub fn exchange(&mut self, request: &[u8], mut take: impl FnMut(Message)) -> Result<()> {
+        retry_on_intr(|| net::send(&self.fd, request, SendFlags::empty()))?;
 
         let mut code = None;
         while code.is_none() {

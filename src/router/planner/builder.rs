@@ -48,6 +48,7 @@ impl<B: Buffer> Builder<'_, B> {
             self.shared.loop_backlogs[worker].clone(),
             self.rng.fork(),
         )
+        .behind_nat(self.shared.nat.clone())
     }
 
     fn egress(&mut self, port: &config::Port, egress: &config::Egress, worker: usize) -> Egress<B> {

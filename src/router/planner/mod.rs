@@ -23,7 +23,7 @@ use crate::{
     config::{self, Config},
     dataplane::{
         loops::Exit,
-        pipeline::LoopBacklogs,
+        pipeline::{LoopBacklogs, NatTable},
         route::{Interface, Neighbor, Neighbors, NextHop, Route, RoutingTable, Target},
     },
     wire::{ethernet::Mac, flow::Hasher},
@@ -108,6 +108,7 @@ impl<B: Buffer> Planner<B> {
             inboxes: (0..placement.workers).map(|_| Inbox::new(inbox_batches)).collect(),
             bridged_hosts: config.ports.iter().map(|_| 0.into()).collect(),
             subscribers: None,
+            nat: Arc::default(),
         };
         let setups = subscribers::replan(&mut shared, &config, &mut rng);
         let mut builder = Builder { shared: &shared, receivers: receivers(&slots), rng: &mut rng };
@@ -122,6 +123,11 @@ impl<B: Buffer> Planner<B> {
 
     pub fn interfaces(&self) -> &[Interface] {
         &self.shared.routing.interfaces
+    }
+
+    /// Where the pipelines look up the hosts behind Linux's NAT.
+    pub fn nat_table(&self) -> Arc<NatTable> {
+        Arc::clone(&self.shared.nat)
     }
 
     /// Has every port whose link is up announce its addresses.

@@ -345,6 +345,29 @@ fn flows_share_equally_and_a_longer_path_is_noticed() {
 }
 
 #[test]
+fn hosts_share_equally_whatever_their_flows() {
+    let to_other = Case { ends: (USUAL.ends.0, "198.19.0.10"), ..USUAL };
+    let from_other = Case { ends: ("198.18.0.3", USUAL.ends.1), ..USUAL };
+    for (mbit, many, lone) in [(20, 16, to_other), (100, 16, from_other), (5, 4, to_other)] {
+        let config = bridged(&format!("rate = '{mbit}mbit'\npipeline = 'edge'"));
+        let mut link = Link::through(Rig::new(&config), Wrapping::NONE, &vec![USUAL; many]);
+        link.run(1000);
+        link.open(lone);
+        link.run(1500);
+        let marks = link.queue().ce_marked();
+        let rates = link.run(1000);
+        let (total, queue) = (rates.iter().sum::<f64>(), link.queue());
+        assert!(
+            (rates[many] / total - 0.5).abs() < 0.03 && total > 0.94 * mbit as f64,
+            "{rates:?}"
+        );
+        // Each flow may keep two frames, beside a few milliseconds of the link.
+        let allowed = 2 * 1500 * rates.len() as u64 + 5 * 125 * mbit;
+        assert!(queue.backlog_bytes < allowed && queue.ce_marked() == marks, "{queue:?}");
+    }
+}
+
+#[test]
 fn both_directions_of_a_thousand_connections_find_their_state() {
     for workers in [1, 2] {
         let mut link = Link::new(&[], workers);
