@@ -35,7 +35,7 @@ results:
 	LOTKA_RESULTS=5 cargo test --release --locked --no-default-features --test simulator results::
 
 bench:
-	@scripts/install-packages $(BUILD_PACKAGES) dpdk-doc dpdk-dev util-linux
+	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) dpdk-doc dpdk-dev wireguard-go wireguard-tools
 	cargo bench --locked --bench speed -- $(BENCH_FLAGS)
 
 stages:

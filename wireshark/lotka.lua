@@ -1,6 +1,5 @@
 -- Wireshark dissectors for Lotka's headers. docs/protocol-headers.md says how to load them.
 
-local VERSION = 1
 local ECN = { [0] = "Not-ECT", "ECT(1)", "ECT(0)", "CE" }
 
 -- A protocol, with an expert item for messages that cannot be read.
@@ -23,14 +22,17 @@ local function declare(proto, make, name, ...)
 end
 
 -- Turns rows of { name, bytes, label } into consecutive fields. They are unsigned, unless a row
--- says `float`, and a row may give `names` for the values and a `mask`.
+-- gives its `type`, and a row may give `names` for the values and a `mask`. Layouts that have the
+-- same row share its field.
 local function layout(proto, rows)
     local parts = { length = 0 }
     for _, row in ipairs(rows) do
         local name, bytes, label = row[1], row[2], row[3]
-        local unsigned = ProtoField["uint" .. 8 * bytes]
-        local field = row.float and declare(proto, ProtoField.float, name, label)
-            or declare(proto, unsigned, name, label, base.DEC, row.names, row.mask)
+        row.field = row.field
+            or row.type and declare(proto, ProtoField[row.type], name, label)
+            or declare(
+                proto, ProtoField["uint" .. 8 * bytes], name, label, base.DEC, row.names, row.mask)
+        local field = row.field
         parts[#parts + 1] = { field = field, offset = parts.length, bytes = bytes }
         parts.length = parts.length + bytes
     end
@@ -57,9 +59,14 @@ local function register(proto, table_name, preference, label, default)
     end
 end
 
+-- The first byte, which is a message's version.
+local function version_byte(buffer)
+    return buffer:len() >= 1 and buffer(0, 1):uint() or 1
+end
+
 -- Why a message of this kind and header length cannot be read, if it cannot.
-local function fault(buffer, kind, length)
-    if buffer:len() >= 1 and buffer(0, 1):uint() ~= VERSION then
+local function fault(buffer, last_version, kind, length)
+    if version_byte(buffer) < 1 or version_byte(buffer) > last_version then
         return "Unknown version"
     elseif buffer:len() < length then
         return "Too short"
@@ -138,7 +145,7 @@ function transfer.dissector(buffer, pinfo, root)
     pinfo.cols.protocol = "Lotka transfer"
     local tree = root:add(transfer, buffer())
     local kind = TRANSFER_KINDS[kind_byte(buffer)]
-    local cause = fault(buffer, kind, transfer_header.length + FIELD_LENGTH)
+    local cause = fault(buffer, 1, kind, transfer_header.length + FIELD_LENGTH)
     if cause then
         return refuse_transfer(tree, cause)
     end
@@ -153,7 +160,10 @@ register(transfer, "udp.port", "port", "UDP port", 5001)
 
 -- The messages of an LGCC loop.
 
-local LOOP_KINDS = { [0] = "Data", "Probe", "Feedback", "Hello", "Welcome" }
+local LOOP_KINDS = {
+    [0] = "Data", "Probe", "Feedback", "Hello", "Welcome", "Initiation", "Response",
+    "Retransmission", "Parity", "MTU probe", "MTU acknowledgment",
+}
 local TAGGED, TAG_LENGTH = 0x80, 16
 local loop, refuse_loop = protocol("lotka_loop", "Lotka LGCC loop")
 local preamble = layout(loop, {
@@ -162,16 +172,13 @@ local preamble = layout(loop, {
     { "id", 2, "Loop" },
     { "session", 4, "Session" },
 })
-local greeting = layout(loop, { { "nonce", 8, "Nonce" } })
-local data = layout(loop, {
-    { "sequence", 4, "Sequence" },
-    { "offset", 4, "Offset (bytes)" },
-    { "timestamp", 4, "Timestamp (us)" },
-    { "flows", 2, "Flows" },
-    { "report_gap", 2, "Report gap (10 us)" },
-    { "cost", 4, "Cost (s/Gbit)", float = true },
-})
-local feedback = layout(loop, {
+
+local NONCE, SEQUENCE = { "nonce", 8, "Nonce" }, { "sequence", 4, "Sequence" }
+local OFFSET, TIMESTAMP = { "offset", 4, "Offset (bytes)" }, { "timestamp", 4, "Timestamp (us)" }
+local FLOWS, GAP = { "flows", 2, "Flows" }, { "report_gap", 2, "Report gap (10 us)" }
+local LOOP_COST = { "cost", 4, "Cost (s/Gbit)", type = "float" }
+local NUMBER = { "number", 4, "Packet number" }
+local FEEDBACK = {
     { "report", 4, "Report" },
     { "echoed_offset", 4, "Echoed offset (bytes)" },
     { "echoed_timestamp", 4, "Echoed timestamp (us)" },
@@ -183,28 +190,84 @@ local feedback = layout(loop, {
     { "lost", 4, "Lost" },
     { "backlog", 4, "Backlog (bytes)" },
     { "rate", 8, "Rate (bit/s)" },
+}
+local REPORT = {
+    { "echoed_sequence", 4, "Echoed sequence" },
+    { "offered", 4, "Session on offer" },
+    { "longest", 2, "Longest packet (bytes)" },
+}
+for at, row in ipairs(FEEDBACK) do
+    table.insert(REPORT, at, row)
+end
+
+local greeting, envelope = layout(loop, { NONCE }), layout(loop, { SEQUENCE })
+local exchange = layout(loop, {
+    NONCE, { "continues", 4, "Continues session" }, { "noise", 48, "Noise", type = "bytes" },
+})
+local data_1 = layout(loop, { SEQUENCE, OFFSET, TIMESTAMP, FLOWS, GAP, LOOP_COST })
+local data_2 = layout(loop, {
+    SEQUENCE, OFFSET, TIMESTAMP, NUMBER, GAP, { "predecessor", 2, "Predecessor (packets back)" },
+})
+local probe_2 = layout(loop, {
+    SEQUENCE, OFFSET, TIMESTAMP, NUMBER, GAP, FLOWS, LOOP_COST,
+    { "repair_time", 2, "Repair time (ms)" },
+    { "sender_rate", 4, "Sender's rate (bit/s)", type = "float" },
+})
+local parity = layout(loop, {
+    SEQUENCE, OFFSET, TIMESTAMP,
+    { "block_first", 4, "First packet of the block" },
+    { "block_packets", 1, "Packets in the block" },
+    { "parity_index", 1, "Parity index" },
+})
+local range = layout(loop, {
+    { "missing_first", 4, "First missing packet" }, { "missing_packets", 2, "Missing packets" },
 })
 local tag = declare(loop, ProtoField.bytes, "tag", "Tag")
-local LOOP_BODIES =
-    { Data = data, Probe = data, Feedback = feedback, Hello = greeting, Welcome = greeting }
+local ciphertext = declare(loop, ProtoField.bytes, "encrypted", "Encrypted")
+
+-- By version and kind, the header that follows the preamble.
+local LOOP_HEADERS = {
+    {
+        Data = data_1, Probe = data_1, Feedback = layout(loop, FEEDBACK),
+        Hello = greeting, Welcome = greeting,
+    },
+    {
+        Data = data_2, Retransmission = data_2, Probe = probe_2, Parity = parity,
+        Feedback = layout(loop, REPORT),
+        ["MTU probe"] = envelope, ["MTU acknowledgment"] = envelope,
+        Welcome = greeting, Initiation = exchange, Response = exchange,
+    },
+}
 
 function loop.dissector(buffer, pinfo, root)
     pinfo.cols.protocol = "Lotka loop"
-    local tree = root:add(loop, buffer())
+    local tree, version = root:add(loop, buffer()), version_byte(buffer)
     local kind, is_tagged = LOOP_KINDS[kind_byte(buffer) % TAGGED], kind_byte(buffer) >= TAGGED
-    local body = LOOP_BODIES[kind]
-    local length = preamble.length + (body and body.length or 0) + (is_tagged and TAG_LENGTH or 0)
-    local cause = fault(buffer, kind, length)
+    local header = kind and (LOOP_HEADERS[version] or {})[kind]
+    local is_encrypted = header and is_tagged and version == 2 and header ~= greeting
+        and header ~= exchange
+    header = is_encrypted and envelope or header
+    local tag_length = is_tagged and TAG_LENGTH or 0
+    local length = preamble.length + (header and header.length or 0) + tag_length
+    local cause = fault(buffer, #LOOP_HEADERS, header, length)
     if cause then
         return refuse_loop(tree, cause)
     end
-    local header_end = show(body, buffer, show(preamble, buffer, 0, tree), tree)
+    local header_end = show(header, buffer, show(preamble, buffer, 0, tree), tree)
     if is_tagged then
         tree:add(tag, buffer(header_end, TAG_LENGTH))
     end
-    tree:set_len(length)
     pinfo.cols.info = kind .. " of loop " .. buffer(2, 2):uint()
-    if kind == "Data" and buffer:len() > length then
+    if buffer:len() == length then
+        return
+    elseif is_encrypted then
+        tree:add(ciphertext, buffer(length))
+    elseif kind == "Feedback" then
+        for start = length, buffer:len() - range.length, range.length do
+            show(range, buffer, start, tree)
+        end
+    elseif kind == "Data" or kind == "Retransmission" then
+        tree:set_len(length)
         local is_ipv6 = buffer(length, 1):bitfield(0, 4) == 6
         hand_on(Dissector.get(is_ipv6 and "ipv6" or "ip"), buffer(length), pinfo, root)
     end

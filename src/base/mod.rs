@@ -1,8 +1,9 @@
 //! What every layer needs: quantities with units, the traits for buffers and devices, counters, and
-//! two small data structures. Uses no other folder.
+//! a few small data structures. Uses no other folder.
 
 pub(crate) mod heap;
 pub(crate) mod io;
 pub(crate) mod recurrence;
 pub mod stats;
+pub(crate) mod token_bucket;
 pub(crate) mod units;

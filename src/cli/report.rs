@@ -96,7 +96,19 @@ fn hidden_links(stats: &Stats) -> Table {
 
 pub(super) fn loops(stats: &Stats) -> Table {
     let mut table = Table::new(&[
-        "LOOP", "PEER", "RATE", "ECHOED", "RTT ms", "MARKS", "SENT", "RECEIVED", "LOST",
+        "LOOP",
+        "PEER",
+        "RATE",
+        "ECHOED",
+        "RTT ms",
+        "MARKS",
+        "SENT",
+        "RECEIVED",
+        "LOST",
+        "REPAIRED",
+        "MTU",
+        "PROTOCOL",
+        "ENCRYPTED",
     ]);
     for (name, loop_stats) in &stats.loops {
         let sender = &loop_stats.sender;
@@ -110,6 +122,10 @@ pub(super) fn loops(stats: &Stats) -> Table {
             sender.packets.to_string(),
             loop_stats.receiver.packets.to_string(),
             loop_stats.receiver.lost.to_string(),
+            loop_stats.receiver.repair.repaired().to_string(),
+            loop_stats.mtu.to_string(),
+            loop_stats.protocol.map_or("-".into(), |version| version.to_string()),
+            if loop_stats.encrypted { "yes" } else { "no" }.into(),
         ]);
     }
     table

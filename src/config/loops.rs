@@ -10,17 +10,21 @@ use super::{
     loop_names::LoopNames,
     pipelines::PipelineLoader,
     ports::{Port, check_rate},
+    secrets::without_hex,
     source::{ConfigError, Source},
 };
 use crate::{
     base::units::{Bounded, Duration, Rate},
     congestion::lgcc,
     dataplane::{
-        loops::{self, Encapsulation, Key, Sharing, Weighting},
+        loops::{self, Encapsulation, Key, Sharing, Versions, Weighting},
         pipeline::Spec,
         route::{NextHop, Route, Target, address_for, is_reserved},
     },
-    wire::{ipv6, lgcc::DEFAULT_UDP_PORT},
+    wire::{
+        ipv6,
+        lgcc::{DEFAULT_UDP_PORT, Version},
+    },
 };
 
 const LOOP_LIMIT: usize = 16_384;
@@ -40,6 +44,16 @@ pub(crate) struct Loop {
     pub mtu: u16,
     pub pipeline: Arc<Spec>,
     pub settings: loops::Settings,
+    pub checks: SourceChecks,
+}
+
+/// Which packets are dropped for their source address.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct SourceChecks {
+    /// Those from behind the loop that arrive outside it.
+    pub refuses_bare: bool,
+    /// Those out of the loop that are from somewhere else.
+    pub refuses_spoofed: bool,
 }
 
 #[derive(Deserialize)]
@@ -48,8 +62,15 @@ pub(super) struct Table {
     name: Spanned<String>,
     peer: Option<Spanned<IpAddr>>,
     local: Option<Spanned<IpAddr>>,
-    key: Option<Spanned<String>>,
+    /// Any value is taken, since an error about its type would quote it.
+    key: Option<toml::Value>,
     key_file: Option<Spanned<String>>,
+    protocol: Option<Bounded<1, 2>>,
+    #[serde(default)]
+    allow_bare: bool,
+    #[serde(default)]
+    allow_any_source: bool,
+    repair: Option<bool>,
     mtu: Option<Bounded<576, 9000>>,
     #[serde(default = "Bounded::of::<1>")]
     id: Bounded<0, 65535>,
@@ -137,8 +158,17 @@ impl Table {
         let (port, local) = self
             .local_end(ports, routes, key.as_ref())
             .map_err(|cause| self.refuse(source, cause))?;
-        let encapsulation =
-            Encapsulation { local, udp_port: self.udp_port.0 as u16, id: self.id.0 as u16, key };
+        let checks = SourceChecks {
+            refuses_bare: key.is_some() && !self.allow_bare,
+            refuses_spoofed: key.is_some() && !self.allow_any_source,
+        };
+        let versions = match self.protocol.map(|version| version.0) {
+            None => Versions::ALL,
+            Some(1) => Versions::only(Version::One),
+            Some(_) => Versions::only(Version::Two),
+        };
+        let (udp_port, id) = (self.udp_port.0 as u16, self.id.0 as u16);
+        let encapsulation = Encapsulation { local, udp_port, id, key, versions };
         let Port { mtu, is_auto, .. } = &ports[usize::from(port)];
         (self.lgcc.validate())
             .map_err(|cause| source.error_at(name.span(), format!("loop `{name}`: {cause}")))?;
@@ -157,9 +187,11 @@ impl Table {
                 is_auto: *is_auto,
                 jitter: self.jitter,
                 drains: self.drain.unwrap_or(true),
+                repairs: self.repair.unwrap_or(true),
                 sharing: self.sharing,
                 weighting: self.weight,
             },
+            checks,
         })
     }
 
@@ -170,8 +202,14 @@ impl Table {
         };
         let secret = match (&self.key, &self.key_file) {
             (None, None) => return Ok(None),
-            (Some(key), None) => key.get_ref().clone(),
-            (None, Some(name)) => source.read_named(name)?.text,
+            (Some(toml::Value::String(key)), None) => key.clone(),
+            (Some(_), None) => return Err(refuse("write the `key` in quotation marks".into())),
+            (None, Some(name)) => {
+                let error = |error: ConfigError| {
+                    refuse(format!("`key_file`: {}", without_hex(error.cause())))
+                };
+                source.read_named(name).map_err(error)?.text
+            }
             (Some(_), Some(_)) => return Err(refuse("give `key` or `key_file`, not both".into())),
         };
         Key::new(secret.trim().as_bytes()).map(Some).ok_or_else(|| {

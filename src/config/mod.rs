@@ -17,6 +17,7 @@ mod ports;
 mod reload;
 mod routes;
 mod runtime;
+mod secrets;
 mod source;
 pub(crate) mod subscribers;
 #[cfg(test)]
@@ -26,7 +27,7 @@ mod twin;
 mod warnings;
 
 pub(crate) use device::Device;
-pub(crate) use loops::Loop;
+pub(crate) use loops::{Loop, SourceChecks};
 pub(crate) use metrics::Metrics;
 pub(crate) use ports::{Egress, Port, index as port_index};
 pub(crate) use runtime::{DEFAULT_SOCKET, Poll, Runtime};

@@ -132,7 +132,7 @@ impl Loop {
     fn changes(&self, new: &Self) -> impl Iterator<Item = &'static str> {
         changed([
             ("restarted", !self.has_same_ends(new)),
-            ("settings", self.settings != new.settings),
+            ("settings", (self.settings, self.checks) != (new.settings, new.checks)),
             ("pipeline", self.pipeline.text != new.pipeline.text),
         ])
     }

@@ -11,6 +11,8 @@ use std::{
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 
+use super::secrets::without_key;
+
 /// The largest file that is read.
 const SIZE_LIMIT: u64 = 128 << 20;
 /// The most of a line that an error quotes.
@@ -172,7 +174,8 @@ impl Source {
 
     pub fn error_on_line(&self, number: usize, cause: impl Into<String>) -> ConfigError {
         let text = self.text.lines().nth(number - 1).unwrap_or_default().trim();
-        let quote = text.chars().filter(|c| !c.is_control()).take(QUOTE_LIMIT).collect();
+        let quote =
+            without_key(text).chars().filter(|c| !c.is_control()).take(QUOTE_LIMIT).collect();
         ConfigError { line: Some((number, quote)), ..self.error(cause) }
     }
 

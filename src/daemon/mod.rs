@@ -12,6 +12,7 @@ pub(crate) mod control_socket;
 #[cfg(feature = "dpdk")]
 mod hotplug;
 #[cfg(feature = "dpdk")]
+mod loop_log;
 mod metrics;
 #[cfg(feature = "dpdk")]
 mod multicast;

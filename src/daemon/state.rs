@@ -18,7 +18,7 @@ use crate::{
     base::stats::KernelStats,
     config::{self, Config},
     platform::dpdk::{self, Device, Mbuf, Pool},
-    router::{DeviceFacts, Placement, Planner, Update, buffers_held},
+    router::{DeviceFacts, Placement, Planner, Update, buffers_for_repair, buffers_held},
     wire::ethernet::Mac,
 };
 
@@ -28,7 +28,7 @@ pub(super) struct Daemon {
     pub path: PathBuf,
     pub workers: Workers,
     pub pool: Pool,
-    /// The most buffers that the pool lets the router hold.
+    /// The most buffers that the pool lets the router's queues hold.
     pub buffer_limit: usize,
     /// Whoever changes the router holds this until the workers have taken the change.
     planner: Mutex<Planner<Mbuf>>,
@@ -44,7 +44,8 @@ impl Daemon {
         let (runtime, ports, workers) = (config.runtime.clone(), config.ports.clone(), cores.len());
         let (requests, held) = needs(&config, workers);
         let (pool, opened) = dpdk::open_all(&requests, workers, held, runtime.hugepages)?;
-        let buffer_limit = held + dpdk::unused_reserve(&requests, workers);
+        let buffer_limit =
+            held - buffers_for_repair(&config, workers) + dpdk::unused_reserve(&requests, workers);
 
         let mut opened = opened.into_iter();
         let mut devices: Vec<_> =
@@ -152,7 +153,8 @@ fn links(ports: &[config::Port], devices: &[Option<Device>]) -> Vec<bool> {
 fn needs(config: &Config, workers: usize) -> (Vec<dpdk::Request<'_>>, usize) {
     let with_device = (0..config.ports.len()).filter(|&port| config.ports[port].trunk.is_none());
     let requests = with_device.map(|port| request(&config.ports, port));
-    (requests.collect(), buffers_held(config, workers) + config.runtime.spare_buffers)
+    let held = buffers_held(config, workers) + buffers_for_repair(config, workers);
+    (requests.collect(), held + config.runtime.spare_buffers)
 }
 
 /// The bytes of memory that DPDK would need for this router.

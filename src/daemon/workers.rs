@@ -114,7 +114,10 @@ impl Workers {
 
         let (mut handles, mut join_handles) = (Vec::new(), Vec::new());
         let (threads, start) = (WorkerThreads::default(), std::time::Instant::now());
-        for (router, core, rx) in routers {
+        for (mut router, core, rx) in routers {
+            if let Some(server) = router.detach_key_exchange() {
+                thread::Builder::new().name(format!("handshake-{core}")).spawn(|| server.run())?;
+            }
             let tx = devices
                 .iter_mut()
                 .enumerate()

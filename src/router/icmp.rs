@@ -9,6 +9,7 @@ use super::{
 use crate::{
     base::{
         stats::DropReason,
+        token_bucket::TokenBucket,
         units::{Duration, Instant},
     },
     dataplane::route::NextHop,
@@ -31,18 +32,13 @@ const ERROR_BURST: u64 = 50;
 /// One worker's ICMP, whose state is the token bucket that limits its errors.
 #[derive(Default)]
 pub(super) struct Icmp {
-    /// When the bucket will be full again.
-    full_at: Instant,
+    errors: TokenBucket,
 }
 
 impl Icmp {
     /// Takes a token for one error, and returns false if there is none. TCP resets use them too.
     pub fn take_error_token(&mut self, now: Instant) -> bool {
-        let has_token = self.full_at - now < ERROR_SPACING * ERROR_BURST;
-        if has_token {
-            self.full_at = self.full_at.max(now) + ERROR_SPACING;
-        }
-        has_token
+        self.errors.take(ERROR_SPACING, ERROR_BURST, now)
     }
 
     /// The error that reports `problem` with the IP packet `offender`, which arrived on `port`.

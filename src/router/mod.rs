@@ -15,6 +15,8 @@ mod discovery;
 mod host;
 mod icmp;
 mod ingress;
+mod loop_ends;
+mod loop_events;
 mod loop_index;
 mod loops;
 mod output;
@@ -22,13 +24,17 @@ mod planner;
 mod reply;
 mod report;
 mod shared;
+mod source_check;
 mod subscribers;
 mod task;
 #[cfg(test)]
 mod tests;
 mod update;
 
-pub(crate) use planner::{DeviceFacts, Learned, Placement, Planner, buffers_held};
+pub(crate) use loop_events::LoopEvent;
+pub(crate) use planner::{
+    DeviceFacts, Learned, Placement, Planner, buffers_for_repair, buffers_held,
+};
 pub(crate) use update::Update;
 
 use self::{
@@ -36,9 +42,12 @@ use self::{
     output::{Output, Ports},
     shared::Shared,
 };
-use crate::base::{
-    io::{Buffer, Io},
-    units::Instant,
+use crate::{
+    base::{
+        io::{Buffer, Io},
+        units::Instant,
+    },
+    dataplane::loops::KeyExchangeServer,
 };
 
 /// A router, or one worker's part of it, over buffers of type `B`.
@@ -87,7 +96,17 @@ impl<B: Buffer> Router<B> {
         datapath.run_discovery();
         datapath.run_loops();
         let output_due = datapath.output.flush();
-        inbox_due.min(ingress_due).min(subscribers_due).min(output_due).min(self.stages.deadline())
+        inbox_due
+            .min(ingress_due)
+            .min(subscribers_due)
+            .min(output_due)
+            .min(self.stages.deadline(now))
+    }
+
+    /// Takes the arithmetic of this worker's handshakes, to run it on another thread. Until then,
+    /// [`poll`](Self::poll) does it.
+    pub(crate) fn detach_key_exchange(&mut self) -> Option<KeyExchangeServer> {
+        self.stages.loops.resources.key_exchange.detach()
     }
 
     /// Whether this worker ever transmits on the device of `port`.

@@ -4,7 +4,7 @@ use std::{collections::HashSet, net::IpAddr, ops::Range};
 
 use ipnet::IpNet;
 
-use super::{Planner, Router};
+use super::{LoopEvent, Planner, Router};
 use crate::{
     base::{
         io::Buffer,
@@ -41,7 +41,11 @@ impl<B: Buffer> Router<B> {
             .take(range.end)
             .skip(range.start);
         stats.loops = loops
-            .filter_map(|(plan, ends)| Some((plan.as_ref()?.name.clone(), ends?.stats(now))))
+            .filter_map(|(plan, ends)| {
+                plan.as_ref()
+                    .zip(ends)
+                    .map(|(plan, ends)| (plan.name.clone(), ends.stats(plan, now)))
+            })
             .collect();
         if range.start == 0 {
             let ports = self
@@ -100,6 +104,12 @@ impl<B: Buffer> Router<B> {
 }
 
 impl<B: Buffer> Planner<B> {
+    /// Takes the oldest event that a loop has queued, with the loop's name.
+    pub fn next_loop_event(&self) -> Option<(&str, LoopEvent)> {
+        let named = |(slot, event)| Some((self.shared.loop_plan(slot)?.name.as_str(), event));
+        std::iter::from_fn(|| self.shared.loop_events.pop()).find_map(named)
+    }
+
     /// The routes at the places in `range`, among all or among those that cover `address`.
     pub fn routes(&self, address: Option<IpAddr>, range: Range<usize>) -> Vec<RouteRow> {
         let subnets = (0..).zip(self.interfaces()).flat_map(|(port, interface)| {

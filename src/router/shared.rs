@@ -6,12 +6,13 @@ use std::{
 };
 
 use super::{
+    loop_events::Events,
     loop_index::LoopIndex,
     subscribers::SubscriberPlan,
     task::{DISCOVERY_WORKER, Inbox, Task},
 };
 use crate::{
-    config::{Config, Device},
+    config::{Config, Device, SourceChecks},
     dataplane::{
         loops::{Encapsulation, Exit},
         pipeline::{LoopBacklogs, NatTable},
@@ -27,6 +28,7 @@ pub(super) struct Shared<B> {
     /// A loop keeps its slot for life, since queued packets refer to it.
     pub loops: Arc<[Option<LoopPlan>]>,
     pub loop_index: Arc<LoopIndex>,
+    pub loop_events: Arc<Events>,
     /// The ports, then the loops' senders.
     pub exits: Arc<[Exit]>,
     /// For each worker, how many bytes each loop's receiver has in that worker's queues.
@@ -46,6 +48,7 @@ impl<B> Clone for Shared<B> {
             ports: self.ports.clone(),
             loops: self.loops.clone(),
             loop_index: self.loop_index.clone(),
+            loop_events: self.loop_events.clone(),
             exits: self.exits.clone(),
             loop_backlogs: self.loop_backlogs.clone(),
             inboxes: self.inboxes.clone(),
@@ -153,8 +156,9 @@ pub(super) struct LoopPlan {
     pub peer: Option<SocketAddr>,
     /// The port by which the peer is reached.
     pub port: u16,
-    /// The largest inner packet.
+    /// The largest inner packet, unless the sender finds that the path allows less.
     pub mtu: u16,
+    pub checks: SourceChecks,
     /// The worker that has its sender and its receiver.
     pub owner: usize,
 }
@@ -168,6 +172,8 @@ pub(super) struct PortPlan {
     pub is_inspected: bool,
     /// With `[subscribers]`, which address of an arriving packet may be a subscriber's.
     pub lookup: Option<Lookup>,
+    /// Whether it carries a loop whose hosts' packets may not arrive outside that.
+    pub refuses_bare: bool,
     /// The other port of its bridge, by which all leaves that arrives here.
     pub bridged_to: Option<u16>,
     /// For a VLAN, the port that carries it.
@@ -196,6 +202,7 @@ impl PortPlan {
                 || port.hidden_link.is_some()
                 || port.egress.as_ref().is_some_and(|egress| egress.pipeline.steering.is_some()),
             lookup: config.subscribers.as_ref().map(|own| own.lookup(index, port)),
+            refuses_bare: false,
             bridged_to: port.bridge.map(|bridge| bridge.other),
             trunk: match (port.trunk, &port.device) {
                 (Some(port), &Device::Vlan(_, tags)) => Some(Trunk { port, tags }),
@@ -213,6 +220,9 @@ impl PortPlan {
             if let Some(port) = plans[index].twin_of {
                 plans[usize::from(port)].twin = Some(index as u16);
             }
+        }
+        for config_loop in &config.loops {
+            plans[usize::from(config_loop.port)].refuses_bare |= config_loop.checks.refuses_bare;
         }
         plans.iter_mut().for_each(|plan| plan.vlans.sort_unstable());
         plans.into()

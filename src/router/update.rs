@@ -3,7 +3,8 @@
 use std::mem::swap;
 
 use super::{
-    Router, datapath::Datapath, loops::LoopEnds, output::Egress, shared::Shared, subscribers::Setup,
+    Router, datapath::Datapath, loop_ends::LoopEnds, output::Egress, shared::Shared,
+    subscribers::Setup,
 };
 use crate::{
     base::{
@@ -133,10 +134,12 @@ impl<B: Buffer> Change<B> {
             Self::StartLoop { slot, ends } => stages.loops.exchange(*slot, ends, now),
             Self::EndLoop { slot, port, ends } => {
                 stages.loops.exchange(*slot, ends, now);
-                let Some(LoopEnds { sender, receiver, .. }) = ends.as_deref_mut() else { return };
+                let Some(ends) = ends.as_deref_mut() else { return };
+                datapath.discard_waiting(ends, *port);
+                let LoopEnds { sender, receiver, .. } = ends;
                 sender.close(&shared.exits);
                 receiver.close(&shared.exits);
-                output.ports[*port].counters.drops.merge(sender.pipeline.drops());
+                datapath.output.ports[*port].counters.drops.merge(sender.pipeline.drops());
                 let mut count = 0;
                 sender.pipeline.drain(|frame, origin| {
                     datapath.reroute(frame, *port, origin);

@@ -12,10 +12,16 @@ use crate::{
     support::bounds::{self, Figures, Limit},
 };
 
+const KEY: &str = "key = 'correct horse battery staple'";
+
 /// Routes to the hosts of `link`, through a loop to `peer`.
 fn through_loop(link: u8, peer: &str) -> String {
+    through_loop_with(link, peer, "")
+}
+
+fn through_loop_with(link: u8, peer: &str, keys: &str) -> String {
     format!(
-        "[[loop]]\nname = 'peer'\npeer = '{peer}'
+        "[[loop]]\nname = 'peer'\npeer = '{peer}'\n{keys}
         [[route]]\nprefix = '198.18.{link}.0/24'\nloop = 'peer'
         [[route]]\nprefix = '2001:db8:{link}::/64'\nloop = 'peer'\n"
     )
@@ -97,10 +103,7 @@ fn assert_resumes(copy: &Copy, after: &str) -> Result<()> {
 fn a_connection_survives_killed_routers_and_an_outage() -> Result<()> {
     supervised!(needs_root, alone);
     let mut network = Network::new()?;
-    let key = "key = 'correct horse battery staple'\n";
-    let through_loop = |link, peer| {
-        through_loop(link, peer).replace("name = 'peer'\n", &format!("name = 'peer'\n{key}"))
-    };
+    let through_loop = |link, peer| through_loop_with(link, peer, KEY);
     let configs = [
         port("lan", "af_packet:lan", 0, 1, "")
             + &port("near", "af_packet:near", 1, 1, "delay = '10ms'")
@@ -160,5 +163,59 @@ fn download_while_the_modem_slows_down(figures: &mut Figures) -> Result<()> {
         network.routers[0].stats()?["ports"]["radio"]["queue"]["delay_ms"]["p95"].as_f64().unwrap();
     figures.at_least("the goodput in Mbit/s, of 30", goodput, Limit::always(22.0));
     figures.at_most("the p95 wait in the modem in ms", waited, Limit::always(30.0));
+    network.stop()
+}
+
+/// Starts two routers on a path that is 20 ms long and loses `loss` each way. Between them is a
+/// Linux bridge, which drops what is longer than 1,400 bytes and says nothing.
+fn over_a_narrow_path(loss: &str, loop_keys: [&str; 2]) -> Result<Network> {
+    let mut network = Network::new()?;
+    network.middle.link("beyond", &network.middle, "radio")?;
+    network.middle.shell(
+        "ip link add name hop up type bridge
+        for side in far beyond; do ip link set dev $side master hop mtu 1400; done",
+    )?;
+    let port = |name, link, host, keys| port(name, &format!("af_packet:{name}"), link, host, keys);
+    let path = format!("rate = '30mbit'\ndelay = '10ms'\nloss = '{loss}'");
+    let near = port("lan", 0, 1, "") + &port("near", 1, 1, &path);
+    network.start(&(near + &through_loop_with(2, "198.18.1.2", loop_keys[0])))?;
+    let far = port("wan", 2, 1, "") + &port("radio", 1, 2, &path);
+    network.start(&(far + &through_loop_with(0, "198.18.1.1", loop_keys[1])))?;
+    Ok(network)
+}
+
+#[test]
+fn an_encrypted_loop_finds_its_mtu_and_hides_loss_from_tcp() -> Result<()> {
+    supervised!(needs_root, alone);
+    let goodput = |keys: &str| {
+        let mut network = over_a_narrow_path("1%", [keys; 2])?;
+        for router in &mut network.routers {
+            router.process.wait_for_output("protocol 2, and is encrypted")?;
+            router.process.wait_for_output("MTU has changed")?;
+        }
+        // Linux lets a frame exceed the MTU by a VLAN tag.
+        let mtu = network.routers[0].stats()?["loops"]["peer"]["mtu"].as_u64();
+        assert!((Some(1400 - 72)..=Some(1404 - 72)).contains(&mtu), "{mtu:?}");
+        let goodput =
+            network.transfer(RIGHT[0], "--time 3 --omit 1 --congestion cubic")?.goodput()?;
+        for router in &network.routers {
+            let said = router.process.output() + &router.control(&["show", "loops", "--json"])?;
+            assert!(!said.contains("horse"), "{said}");
+        }
+        network.stop().map(|()| goodput)
+    };
+    bounds::check(|figures| {
+        let ratio = goodput(KEY)? / goodput(&format!("{KEY}\nrepair = false"))?;
+        figures.at_least("the goodput with repair over that without", ratio, Limit::always(2.0));
+        Ok(())
+    })
+}
+
+#[test]
+fn the_log_says_that_a_loop_to_an_older_peer_is_not_encrypted() -> Result<()> {
+    supervised!(needs_root);
+    let mut network = over_a_narrow_path("0%", [KEY, &format!("{KEY}\nprotocol = 1")])?;
+    network.routers[0].process.wait_for_output("protocol 1, and is not encrypted")?;
+    network.left.shell(&format!("ping -c 1 -w 10 {}", RIGHT[0]))?;
     network.stop()
 }

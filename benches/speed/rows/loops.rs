@@ -36,7 +36,7 @@ pub const ROWS: &[Row] = &[
         .at_least(MANY as f64),
 ];
 
-/// Whether a loop's packets are authenticated.
+/// Whether a loop's packets are encrypted.
 #[derive(Clone, Copy)]
 enum Auth {
     None,

@@ -7,6 +7,7 @@ mod loops;
 mod scheduling;
 mod steering;
 mod table;
+mod tunnel;
 mod workers;
 
 use anyhow::Result;
@@ -16,10 +17,11 @@ use crate::bench::{Bench, Sample};
 
 pub const MPPS: &str = "Mpps";
 
-pub const GROUPS: [(&str, &[Row]); 8] = [
+pub const GROUPS: [(&str, &[Row]); 9] = [
     ("forwarding", forwarding::ROWS),
     ("scheduling", scheduling::ROWS),
     ("loops", loops::ROWS),
+    ("tunnel", tunnel::ROWS),
     ("steering", steering::ROWS),
     ("workers", workers::ROWS),
     ("table", table::ROWS),

@@ -77,6 +77,14 @@ reasons! {
     UnknownSubscriber,
     /// It is a TCP ACK that had to wait, and a newer one says all that it did.
     RedundantAck,
+    /// It is a loop's message in a version of the protocol that the config refuses.
+    RefusedProtocol,
+    /// It is a message of a loop's handshake, and too many have come.
+    HandshakeLimit,
+    /// Its source is behind a loop with a key, and it did not come out of that loop.
+    BarePacket,
+    /// It came out of a loop with a key, and its source is somewhere else.
+    SpoofedSource,
 }
 
 /// A count for each reason. In JSON, reasons that never occurred are left out.

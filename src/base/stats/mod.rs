@@ -194,6 +194,15 @@ pub struct SteeringStats {
 pub struct LoopStats {
     /// Where messages go; `None` until a peer that dials in has done so.
     pub peer: Option<SocketAddr>,
+    /// The version of the loop protocol that is in use; `None` without a session.
+    #[serde(default)]
+    pub protocol: Option<u8>,
+    /// Whether the packets in it are encrypted.
+    #[serde(default)]
+    pub encrypted: bool,
+    /// The largest inner packet that it can send.
+    #[serde(default)]
+    pub mtu: u16,
     /// The direction towards the peer.
     pub sender: SenderStats,
     /// The direction from the peer.
@@ -231,6 +240,15 @@ pub struct SenderStats {
     pub bytes: u64,
     /// Reports received.
     pub reports: u64,
+    /// Packets sent again.
+    #[serde(default)]
+    pub retransmissions: u64,
+    /// Messages sent for forward error correction.
+    #[serde(default)]
+    pub parity_packets: u64,
+    /// How often its keys have been renewed.
+    #[serde(default)]
+    pub rekeys: u64,
 }
 
 /// The receiving end of a loop. Its bytes count frames after they are unwrapped.
@@ -253,6 +271,31 @@ pub struct ReceiverStats {
     pub flows: u64,
     /// The part of its exit that the loop may use.
     pub share: f64,
+    /// What became of the packets that were lost.
+    #[serde(default)]
+    pub repair: RepairStats,
+}
+
+/// The repair of loss, as a loop's receiver sees it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RepairStats {
+    /// Missing packets that came in a retransmission.
+    pub by_retransmission: u64,
+    /// Missing packets that were rebuilt from parity.
+    pub by_parity: u64,
+    /// Missing packets that it stopped waiting for.
+    pub unrepaired: u64,
+    /// Packets that came again when they were no longer missing.
+    pub redundant: u64,
+    /// Packets that now wait for an earlier one of their flow.
+    pub waiting_packets: u64,
+}
+
+impl RepairStats {
+    pub(crate) fn repaired(&self) -> u64 {
+        self.by_retransmission + self.by_parity
+    }
 }
 
 /// One direction of a hidden link, and whose it is.

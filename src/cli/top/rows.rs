@@ -37,7 +37,7 @@ pub(super) struct Row {
     pub marks: Option<f64>,
     pub drops: Option<f64>,
     pub backlog_bytes: Option<u64>,
-    /// Why it carries nothing.
+    /// Why it carries nothing, or should not be trusted with what it carries.
     pub fault: Option<&'static str>,
     /// Figures that have no column. They are shown below the table for the selected row.
     pub notes: Vec<String>,
@@ -210,7 +210,14 @@ impl Sample {
             let change = Change { now, before: before.stats.loops.get(name), seconds };
             let (sender, mut notes) = (&now.sender, change.reasons(|loop_stats| &loop_stats.drops));
             notes.extend(change.note("lost from the peer", |loop_stats| loop_stats.receiver.lost));
+            notes.extend(
+                change.note("repaired", |loop_stats| loop_stats.receiver.repair.repaired()),
+            );
             notes.extend(sender.hidden_link.as_ref().map(|link| estimate_note("out", link)));
+            notes.extend(now.protocol.map(|version| {
+                let not = if now.encrypted { "" } else { "not " };
+                format!("protocol {version}, {not}encrypted, MTU {}", now.mtu)
+            }));
             notes.extend(now.peer.map(|peer| format!("peer {peer}")));
             notes.extend(sender.min_rtt_ms.map(|rtt| format!("round trip {} ms", abbreviate(rtt))));
             notes.extend(sender.echoed_rate_bps.map(|it| format!("echoes {}", Rate::from_bps(it))));
@@ -225,7 +232,11 @@ impl Sample {
                 received: change.bits(|loop_stats| loop_stats.receiver.bytes),
                 marks: change.per_second(|loop_stats| loop_stats.queue.ce_marked()),
                 drops: change.per_second(|loop_stats| loop_stats.drops.total()),
-                fault: (!sender.up).then_some("peer silent"),
+                fault: match (sender.up, now.protocol) {
+                    (false, _) => Some("peer silent"),
+                    (true, Some(1)) => Some("not encrypted"),
+                    (true, _) => None,
+                },
                 notes,
                 ..Row::default()
             }

@@ -39,7 +39,7 @@ const RECEIVED: Column = column("IN", 6, |row| figure(row.received));
 const SENT: Column = column("OUT", 6, |row| figure(row.point.rate));
 const CAPACITY: Column = column("CAPACITY", 8, |row| figure(row.point.capacity));
 const USE: Column =
-    column("USE", 12, |row| row.fault.map_or_else(|| bar(row), |it| it.red().bold()));
+    column("USE", 13, |row| row.fault.map_or_else(|| bar(row), |it| it.red().bold()));
 const SHARE: Column = column("USE", 4, |row| percent(row).into());
 const MARKS: Column = column("MARK/s", 6, |row| events(row.marks, Style::new().yellow()));
 const DROPS: Column = column("DROP/s", 6, |row| events(row.drops, Style::new().red()));

@@ -1,7 +1,7 @@
 use ratatui::backend::TestBackend;
 
 use super::{rows::abbreviate, *};
-use crate::base::stats::{Buckets, DropReason, FlowStats, PortStats, QueueStats, Stats};
+use crate::base::stats::{Buckets, DropReason, FlowStats, LoopStats, PortStats, QueueStats, Stats};
 
 /// A router after `age` seconds of 6 Mbit/s on a port of 8, with 50 drops a second. Nine in ten
 /// packets wait 1 ms, and the others 11. Flow `n` has `n` Mbit/s.
@@ -75,6 +75,22 @@ fn flows_are_sorted_by_rate_and_the_cursor_follows_a_chosen_one() {
     state.update(Ok(overtaking));
     assert_eq!(state.views[2].table.selected(), Some(0));
     assert!(state.views[2].selected().unwrap().0.name.starts_with("tcp 198.18.0.2:1 "));
+}
+
+#[test]
+fn a_loop_on_protocol_1_is_shown_as_not_encrypted() {
+    for (protocol, is_encrypted) in [(1, false), (2, true)] {
+        let (mut state, mut next) =
+            (after(&[1]), sample(Instant::now() + Duration::from_secs(2), 3));
+        let mut hub =
+            LoopStats { protocol: Some(protocol), encrypted: is_encrypted, ..<_>::default() };
+        hub.sender.up = true;
+        next.stats.loops.insert("hub".into(), hub);
+        state.update(Ok(next));
+        state.press(Key::Char('4'));
+        let lines = shown(&mut state, 80, 24);
+        assert_eq!(lines[2].contains("not encrypted"), !is_encrypted, "{lines:#?}");
+    }
 }
 
 #[test]

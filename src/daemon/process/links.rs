@@ -1,12 +1,12 @@
-//! What the supervisor does for the devices and their links at each tick.
+//! What the supervisor does for the devices, their links and the loops at each tick.
 
 use std::sync::Arc;
 
 use anyhow::Result;
 
 use crate::daemon::{
-    hotplug::Hotplug, multicast::MulticastLists, nat, propagation::Propagation, stand_in::StandIn,
-    state::Daemon, twins::Twins,
+    hotplug::Hotplug, loop_log, multicast::MulticastLists, nat, propagation::Propagation,
+    stand_in::StandIn, state::Daemon, twins::Twins,
 };
 
 /// Dropping it undoes what it has changed on Linux's interfaces.
@@ -41,6 +41,7 @@ impl Links {
             self.hotplug.poll(daemon, &mut planner).unwrap_or_else(warn);
             daemon.follow_links(&mut planner).unwrap_or_else(warn);
             self.multicast.poll(daemon, planner.interfaces());
+            loop_log::poll(&planner);
         }
         // A tap must have its MAC before it gets a carrier, which starts Linux's DHCP client.
         self.stand_ins.iter_mut().for_each(|stand_in| stand_in.poll(daemon).unwrap_or_else(warn));

@@ -1,8 +1,12 @@
 //! The end of a loop: it counts what arrives, and reports how fast it can pass that on.
 
+use zerocopy::IntoBytes;
+
 use super::{
-    Exit, Settings, Sharing,
-    session::Session,
+    Encapsulation, Exit, Outbox, Pool, RepairMemory, Settings, Sharing,
+    arrivals::Arrivals,
+    repair::{MAX_REPAIR_TIME, Recovery},
+    security::{Admission, Responder, SessionId},
     share::{Demand, Share},
 };
 use crate::{
@@ -12,8 +16,8 @@ use crate::{
     },
     dataplane::queue::VirtualQueue,
     wire::{
-        ethernet::FULL_FRAME,
-        lgcc::{Data, Feedback, Greeting, Preamble, WELCOME},
+        ethernet::{self, FULL_FRAME},
+        lgcc::{FEEDBACK, Feedback, Progress, Version, v1, v2},
     },
 };
 
@@ -26,18 +30,27 @@ const BACKLOG_TIME: Duration = Duration::from_millis(100);
 const MAX_LEAD: u32 = 64 * 1024;
 /// The mean frame length is a moving average over about this many packets.
 const MEAN_FRAME_PACKETS: u64 = 16;
-/// If the exit's rate changes by more than 1/8, the next report comes after 1/4 of the usual gap.
+/// If the exit's rate changes by more than 1/8, or a packet is missing, the next report comes after
+/// 1/4 of the usual gap.
 const LARGE_CHANGE_DIVISOR: u64 = 8;
 const EARLY_REPORT_DIVISOR: u64 = 4;
 /// The cost that a peer states is limited to this, so that sums of costs stay finite.
 const MAX_COST: f32 = 1e9;
 
+/// What an accepted message is to its session.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Arrival {
+    /// The sender has begun a new session with it.
+    First,
+    Newest,
+    Late,
+}
+
 pub(crate) struct Receiver {
     settings: Settings,
-    rng: fastrand::Rng,
-    session: Option<Session>,
-    /// The session that welcomes offer. Its first message ends the present one.
-    offered: u32,
+    pub responder: Responder,
+    arrivals: Option<Arrivals>,
+    pub recovery: Recovery,
 
     /// The exit that gets most of this loop's bytes, and by how many it leads.
     exit: Option<usize>,
@@ -48,6 +61,8 @@ pub(crate) struct Receiver {
 
     /// Whether a message has come since the last report.
     has_unreported: bool,
+    /// The longest packet among them.
+    longest: u16,
     last_report: Instant,
     /// The exit's rate at the last report.
     reported_rate: Rate,
@@ -55,18 +70,25 @@ pub(crate) struct Receiver {
 }
 
 impl Receiver {
-    pub fn new(settings: Settings, mut rng: fastrand::Rng) -> Self {
+    /// The receiver of the loop in `slot`.
+    pub fn new(
+        settings: Settings,
+        encapsulation: &Encapsulation,
+        slot: u16,
+        rng: fastrand::Rng,
+    ) -> Self {
         Self {
             settings,
-            offered: rng.u32(..),
-            rng,
-            session: None,
+            responder: Responder::new(encapsulation.versions, encapsulation.key.is_some(), rng),
+            arrivals: None,
+            recovery: Recovery::new(slot),
             exit: None,
             lead: 0,
             share: Share::new(settings.weighting),
             virtual_queue: VirtualQueue::default(),
             mean_frame: FULL_FRAME,
             has_unreported: false,
+            longest: 0,
             last_report: Instant::START,
             reported_rate: Rate::MAX,
             stats: ReceiverStats::default(),
@@ -85,40 +107,98 @@ impl Receiver {
         self.share.withdraw(exits);
     }
 
-    /// The answer to a hello. It changes nothing here, so a replayed hello does no harm.
-    pub fn welcome(&self, hello: &Greeting) -> Greeting {
-        Greeting { preamble: Preamble::new(WELCOME, self.offered), nonce: hello.nonce }
-    }
-
-    /// Notes a probe, or the header of a data message. Returns whether it is the newest.
+    /// Accepts an authentic message once.
     #[inline(always)]
-    pub fn on_header(&mut self, header: Data, now: Instant) -> Result<bool, DropReason> {
-        let id = header.preamble.session.get();
-        if id == self.offered {
-            self.begin_session(header, now);
+    pub fn on_progress<B>(
+        &mut self,
+        progress: &Progress,
+        memory: &mut RepairMemory<B>,
+        now: Instant,
+    ) -> Result<Arrival, DropReason> {
+        let id = SessionId::of(&progress.preamble).ok_or(DropReason::Malformed)?;
+        let is_first = self.responder.admit(id, now)? == Admission::Started;
+        if is_first {
+            self.begin_session(progress, memory, now);
         }
-        let session = self.session.as_mut().filter(|session| session.id() == id);
-        let is_newest = session.ok_or(DropReason::StaleLoopMessage)?.accept(header, now)?;
+        let arrivals = self.arrivals.as_mut().ok_or(DropReason::StaleLoopMessage)?;
+        let arrival = match arrivals.accept(progress, now)? {
+            true if is_first => Arrival::First,
+            true => Arrival::Newest,
+            false => Arrival::Late,
+        };
         self.has_unreported = true;
-        Ok(is_newest)
+        Ok(arrival)
     }
 
     #[cold]
-    fn begin_session(&mut self, first: Data, now: Instant) {
+    fn begin_session<B>(&mut self, first: &Progress, memory: &mut RepairMemory<B>, now: Instant) {
         self.stats.lost = self.stats().lost;
-        (self.session, self.offered) = (Some(Session::new(first, now)), self.rng.u32(..));
+        self.arrivals = Some(Arrivals::new(*first, now));
+        self.recovery.restart(memory);
     }
 
-    /// Counts the inner frame of a data message, which leaves by `exit` if it is forwarded.
+    /// Takes what the newest message of protocol 1 states.
     #[inline]
-    pub fn on_packet(&mut self, len: u32, is_marked: bool, exit: Option<usize>) {
-        let Some(session) = &mut self.session else { return };
-        let is_virtually_marked = self.virtual_queue.push(len);
-        session.count_packet(len, is_marked || is_virtually_marked);
-        self.stats.packets += 1;
-        self.stats.bytes += u64::from(len);
+    pub fn on_v1_header(&mut self, header: &v1::Data) {
+        if let Some(arrivals) = &mut self.arrivals {
+            (arrivals.flows, arrivals.cost) = (header.flows.get(), header.cost.get());
+            arrivals.requested_gap = header.report_gap.get();
+        }
+    }
+
+    /// Takes what the newest data message of protocol 2 states.
+    #[inline]
+    pub fn on_data_header(&mut self, header: &v2::Data) {
+        if let Some(arrivals) = &mut self.arrivals {
+            arrivals.requested_gap = header.report_gap.get();
+        }
+    }
+
+    pub fn on_probe<B>(&mut self, probe: &v2::Probe, memory: &mut RepairMemory<B>, now: Instant) {
+        if let Some(arrivals) = &mut self.arrivals {
+            (arrivals.flows, arrivals.cost) = (probe.flows.get(), probe.cost.get());
+            arrivals.requested_gap = probe.report_gap.get();
+        }
+        let asked = Duration::from_millis(probe.repair_time.get().into()).min(MAX_REPAIR_TIME);
+        let patience = if self.settings.repairs { asked } else { Duration::ZERO };
+        self.recovery.set_sender_rate(Rate::from_bps(probe.rate.get() as u64), now);
+        self.recovery.on_probe(probe.number.get(), patience, memory, now);
+    }
+
+    /// Accepts an MTU probe once. It cannot begin a session.
+    pub fn on_mtu_probe(&mut self, probe: &v2::Envelope) -> Result<(), DropReason> {
+        let id = SessionId::of(&probe.preamble).filter(|&id| self.responder.sessions.contains(id));
+        let arrivals = id.and(self.arrivals.as_mut()).ok_or(DropReason::StaleLoopMessage)?;
+        arrivals.accept_mtu_probe(probe.sequence.get())
+    }
+
+    /// Acknowledges the MTU probe with this `sequence` number.
+    pub fn send_mtu_ack(&self, sequence: u32, outbox: &mut Outbox<impl Pool>) {
+        let sessions = &self.responder.sessions;
+        if let Some(id) = sessions.current() {
+            let ack =
+                v2::Envelope { preamble: id.preamble(v2::MTU_ACK), sequence: sequence.into() };
+            outbox.push(sessions.sealing(), ack, 0, |_| {});
+        }
+    }
+
+    /// Counts a packet of `len` bytes that has crossed the path, or parity of that length.
+    #[inline]
+    pub fn on_packet(&mut self, len: usize, is_marked: bool) {
+        let Some(arrivals) = &mut self.arrivals else { return };
+        let frame_len = (ethernet::HEADER_LEN + len) as u32;
+        let is_virtually_marked = self.virtual_queue.push(frame_len);
+        arrivals.count_packet(frame_len, is_marked || is_virtually_marked);
+        self.longest = self.longest.max(len as u16);
         self.stats.ce_packets += u64::from(is_marked);
         self.stats.virtual_marks += u64::from(is_virtually_marked);
+    }
+
+    /// Counts a frame that comes out of the loop, and leaves by `exit` if it is forwarded.
+    #[inline]
+    pub fn on_delivery(&mut self, len: u32, exit: Option<usize>) {
+        self.stats.packets += 1;
+        self.stats.bytes += u64::from(len);
         let earlier = (MEAN_FRAME_PACKETS - 1) * self.mean_frame;
         self.mean_frame = (earlier + u64::from(len)).div_ceil(MEAN_FRAME_PACKETS);
 
@@ -133,7 +213,7 @@ impl Receiver {
     }
 
     fn flows(&self) -> u16 {
-        self.session.as_ref().map_or(0, |session| session.newest.flows.get())
+        self.arrivals.as_ref().map_or(0, |arrivals| arrivals.flows)
     }
 
     /// This loop's weight in the scheduler of its exit.
@@ -141,13 +221,25 @@ impl Receiver {
         self.settings.weighting.in_scheduler(self.flows())
     }
 
+    /// When a report is due. One that is `early` need not wait for the usual gap.
+    #[inline]
+    fn report_due(&self, is_early: bool) -> Instant {
+        let Some(gap) = self.arrivals.as_ref().map(Arrivals::report_gap) else {
+            return Instant::NEVER;
+        };
+        let early = self.last_report + gap / EARLY_REPORT_DIVISOR;
+        let regular = match self.has_unreported {
+            false => Instant::NEVER,
+            true if is_early => early,
+            true => self.last_report + gap,
+        };
+        regular.min(self.recovery.request_due().max(early))
+    }
+
     /// When [`Self::poll`] has something to do.
     #[inline]
     pub fn deadline(&self) -> Instant {
-        let session = self.session.as_ref().filter(|_| self.has_unreported);
-        session
-            .map_or(Instant::NEVER, |session| self.last_report + session.report_gap())
-            .min(self.share.deadline())
+        self.report_due(false).min(self.share.deadline())
     }
 
     /// The report that is due, if any. `backlog` gives what this loop has queued in the router.
@@ -159,12 +251,12 @@ impl Receiver {
         now: Instant,
     ) -> Option<Feedback> {
         self.share.expire(exits, now);
-        let gap = self.session.as_ref().filter(|_| self.has_unreported)?.report_gap();
+        self.responder.sessions.expire(now);
         // A large change of capacity does not wait for the next regular report.
         let exit_rate = self.exit.map_or(Rate::MAX, |exit| exits[exit].rate());
         let has_changed = exit_rate.as_bps().abs_diff(self.reported_rate.as_bps())
             > self.reported_rate.as_bps() / LARGE_CHANGE_DIVISOR;
-        if now - self.last_report < if has_changed { gap / EARLY_REPORT_DIVISOR } else { gap } {
+        if now < self.report_due(has_changed) {
             return None;
         }
         let backlog = backlog();
@@ -172,8 +264,40 @@ impl Receiver {
             .exit
             .and_then(|exit| self.use_exit(exits, exit, backlog, now))
             .unwrap_or((Rate::MAX, 0));
+        let backlog = backlog + beyond + self.recovery.set_exit_rate(rate, now);
         (self.has_unreported, self.last_report, self.reported_rate) = (false, now, exit_rate);
-        Some(self.session.as_mut()?.report(rate.as_bps(), backlog + beyond, now))
+        let preamble = self.responder.sessions.current()?.preamble(FEEDBACK);
+        Some(self.arrivals.as_mut()?.report(preamble, rate.as_bps(), backlog, now))
+    }
+
+    /// Sends what [`Self::poll`] has returned, with all that its version adds.
+    pub fn send_report(
+        &mut self,
+        feedback: Feedback,
+        outbox: &mut Outbox<impl Pool>,
+        now: Instant,
+    ) {
+        let Some(arrivals) = &self.arrivals else { return };
+        if feedback.preamble.version() == Some(Version::One) {
+            return outbox.push(None, feedback, 0, |_| {});
+        }
+        let report = v2::Report {
+            feedback,
+            newest: arrivals.newest.sequence,
+            offered: self.responder.offered().into(),
+            longest: std::mem::take(&mut self.longest).into(),
+        };
+        let requests = self.recovery.requests(arrivals.interval(), now);
+        let (cipher, ranges) = (self.responder.sessions.sealing(), requests.as_bytes());
+        outbox.push(cipher, report, ranges.len(), |body| body.copy_from_slice(ranges));
+    }
+
+    /// Ends the session, and forgets its keys.
+    pub fn end_session<B>(&mut self, memory: &mut RepairMemory<B>) {
+        self.stats.lost = self.stats().lost;
+        self.arrivals = None;
+        self.responder.close();
+        self.recovery.restart(memory);
     }
 
     /// Takes this loop's share of an exit. Returns the rate to echo, and the loop's part of what
@@ -185,9 +309,9 @@ impl Receiver {
         backlog: u64,
         now: Instant,
     ) -> Option<(Rate, u64)> {
-        let (exit, session) = (&exits[index], self.session.as_ref()?);
-        let (interval, efficiency) = (session.interval(), exit.efficiency(self.mean_frame, 0));
-        let cost = session.newest.cost.get();
+        let (exit, arrivals) = (&exits[index], self.arrivals.as_ref()?);
+        let (interval, efficiency) = (arrivals.interval(), exit.efficiency(self.mean_frame, 0));
+        let cost = arrivals.cost;
         let upstream_cost = if cost.is_nan() { 0.0 } else { cost.clamp(0.0, MAX_COST) };
         exit.upstream_cost.store(upstream_cost);
         let demand = Demand {
@@ -227,10 +351,11 @@ impl Receiver {
     pub fn stats(&self) -> ReceiverStats {
         ReceiverStats {
             lost: self.stats.lost
-                + self.session.as_ref().map_or(0, |session| session.lost().into()),
+                + self.arrivals.as_ref().map_or(0, |arrivals| arrivals.lost().into()),
             virtual_queue_bytes: self.virtual_queue.backlog(),
             flows: self.flows().into(),
             share: self.share.fraction(),
+            repair: self.recovery.stats(),
             ..self.stats.clone()
         }
     }

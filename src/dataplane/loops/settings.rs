@@ -21,6 +21,8 @@ pub(crate) struct Settings {
     pub jitter: Option<Duration>,
     /// Whether the sender pauses for what has piled up beyond the loop.
     pub drains: bool,
+    /// Whether lost packets are repaired.
+    pub repairs: bool,
     pub sharing: Sharing,
     pub weighting: Weighting,
 }

@@ -1,7 +1,7 @@
 //! The two ends of a loop, told anything by their peer.
 
 use proptest::{collection::vec, prelude::*};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::IntoBytes;
 
 use super::{rate_control::RateControl, *};
 use crate::{
@@ -9,7 +9,8 @@ use crate::{
     congestion::lgcc::{self, Algorithm},
     wire::{
         View,
-        lgcc::{Data, Feedback, Greeting},
+        flow::Hasher,
+        lgcc::{DATA, Feedback, Preamble, Version, v1::Data},
     },
 };
 
@@ -26,6 +27,7 @@ fn settings() -> impl Strategy<Value = Settings> {
             is_auto,
             jitter: Some(Duration::from_millis(3)),
             drains,
+            repairs: true,
             sharing: [Sharing::Rate, Sharing::VirtualQueue, Sharing::Equilibrium][one],
             weighting: [Weighting::Fixed(3), Weighting::Flows, Weighting::Cost][other],
         }
@@ -75,16 +77,22 @@ proptest! {
         headers in vec((message::<Data>(), 0..2_usize, [word(), word(), word()]), 1..60),
     ) {
         let (exits, mut now) = ([Exit::new(24)], Instant::START);
-        let mut receivers = [1, 2].map(|seed| Receiver::new(settings, fastrand::Rng::with_seed(seed)));
-        let hello = Greeting::read_from_bytes(&[0; Greeting::LEN]).unwrap();
-        let sessions = receivers.each_ref().map(|receiver| receiver.welcome(&hello).preamble.session);
+        let (local, versions) = ([198, 18, 0, 1].into(), Versions::ALL);
+        let encapsulation = Encapsulation { local, udp_port: 1, id: 1, key: None, versions };
+        let receiver = |slot| Receiver::new(settings, &encapsulation, slot, fastrand::Rng::with_seed(slot.into()));
+        let (mut receivers, mut memory) = ([1, 2].map(receiver), RepairMemory::<()>::new(Hasher::new([1, 2])));
+        let sessions = receivers.each_ref().map(|receiver| receiver.responder.offered());
         for (sequence, (mut header, index, [pause, capacity, backlog])) in (1..).zip(headers) {
             now = now + Duration::from_nanos(pause.into());
             exits[0].publish(Rate::from_bps(capacity.into()), 0);
-            (header.preamble.session, header.sequence) = (sessions[index], sequence.into());
+            header.progress.preamble = Preamble::new(Version::One, DATA, sessions[index]);
+            header.progress.sequence.set(sequence);
             let receiver = &mut receivers[index];
-            prop_assert_eq!(receiver.on_header(header, now), Ok(true));
-            receiver.on_packet(34 + pause % 9000, backlog % 2 == 0, Some(0));
+            let arrival = receiver.on_progress(&header.progress, &mut memory, now);
+            prop_assert!(arrival.is_ok_and(|arrival| arrival != Arrival::Late));
+            receiver.on_v1_header(&header);
+            receiver.on_packet(20 + pause as usize % 9000, backlog % 2 == 0);
+            receiver.on_delivery(34 + pause % 9000, Some(0));
 
             if let Some(report) = receiver.poll(&exits, || backlog.into(), now) {
                 prop_assert!(report.rate.get() <= capacity.into(), "{report:?}");

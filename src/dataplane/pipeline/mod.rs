@@ -153,6 +153,16 @@ impl<B: Buffer> Pipeline<B> {
         }
     }
 
+    /// Tells a loop's pipeline, after [`Self::set_guidance`], that repairs often add `delay` to the
+    /// loop's `round_trip`. A flow gets no ACKs meanwhile, so its window must last that much longer.
+    #[inline]
+    pub fn allow_for_repairs(&mut self, round_trip: Duration, delay: Duration) {
+        self.tolerance = self.tolerance + delay;
+        if let Some(steering) = &mut self.steering {
+            steering.repair_rtt = if delay > Duration::ZERO { round_trip + delay } else { delay };
+        }
+    }
+
     /// Tells the pipeline that it is a loop's.
     pub fn feeding_loop(mut self) -> Self {
         self.steering.iter_mut().for_each(|steering| steering.feeds_loop = true);

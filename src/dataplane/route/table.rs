@@ -67,6 +67,8 @@ pub(crate) struct RoutingTable {
     groups: Vec<Vec<GroupMember>>,
     /// Every gateway of any route, sorted for binary search.
     gateways: Vec<Neighbor>,
+    /// Where the default routes lead, each after whether it is for IPv4.
+    defaults: Vec<(bool, HopId)>,
     /// By the last two bytes of an IPv4 address, whether one of the router's own ends in them.
     own_suffixes: Box<[bool; 1 << 16]>,
     hasher: Hasher,
@@ -90,8 +92,13 @@ impl RoutingTable {
                 v6.push(Prefix { network: network.octets(), len: prefix.prefix_len(), value: id })
             }
         };
+        let mut defaults = Vec::new();
         for route in routes {
-            add(route.prefix, ids.of_target(&route.target));
+            let id = ids.of_target(&route.target);
+            add(route.prefix, id);
+            if route.prefix.prefix_len() == 0 {
+                defaults.push((route.prefix.addr().is_ipv4(), id));
+            }
         }
         let mut own_suffixes = Box::new([false; 1 << 16]);
         for (port, interface) in (0..).zip(&interfaces) {
@@ -121,7 +128,18 @@ impl RoutingTable {
         let (v4, v6) = (Trie::new(v4, is_down), Trie::new(v6, is_down));
         let mut gateways: Vec<_> = hops.iter().filter_map(gateway).collect();
         gateways.sort_unstable();
-        Self { interfaces, neighbors, v4, v6, hops, groups, gateways, own_suffixes, hasher }
+        Self {
+            interfaces,
+            neighbors,
+            v4,
+            v6,
+            hops,
+            groups,
+            gateways,
+            defaults,
+            own_suffixes,
+            hasher,
+        }
     }
 
     #[inline(always)]
@@ -136,6 +154,11 @@ impl RoutingTable {
     #[inline]
     pub fn lookup(&self, destination: IpAddr) -> NextHop {
         self.hop(self.choose(self.id(destination), || self.hasher.address(destination, 0)))
+    }
+
+    /// Whether packets for `destination` go where a default route leads.
+    pub fn is_by_default(&self, destination: IpAddr) -> bool {
+        self.defaults.contains(&(destination.is_ipv4(), self.id(destination)))
     }
 
     /// The next hop for the packet in `frame`, which is addressed to `destination`. The frame is

@@ -70,6 +70,9 @@ pub(super) struct Limit {
     /// Where the queue is in a hidden link, what that link needs beyond the base round trip.
     pub link_slack: Option<Duration>,
     pub filter: RttFilter,
+    /// Where a loop repairs loss often, the round trip to the receiver counts as at least this.
+    /// Under constant loss, the measured one already includes the wait for repairs.
+    pub repair_rtt: Duration,
 }
 
 /// What one end said in its SYN.
@@ -465,6 +468,7 @@ impl Connection {
             }
             limit.target + slack
         });
+        let slack = slack + (limit.repair_rtt - self.to_receiver.get().unwrap_or(Duration::MAX));
         self.intended_wait =
             slack + Duration::from_nanos((min_window as u32 as f32 / bytes_per_nano) as u64);
         let bytes = bytes_per_nano * (rtt + slack).as_nanos() as i64 as f32;

@@ -105,6 +105,8 @@ pub(crate) struct Steering {
     target: Duration,
     /// Set where the queue is beyond the router. It then replaces the pipeline's own capacity.
     pub guidance: Option<Guidance>,
+    /// See [`Limit::repair_rtt`].
+    pub repair_rtt: Duration,
     /// Whether the pipeline is a loop's.
     pub feeds_loop: bool,
     /// The bytes of the bulk frames whose senders were held by their windows.
@@ -120,6 +122,7 @@ impl Steering {
         Self {
             target: settings.target,
             guidance: None,
+            repair_rtt: Duration::ZERO,
             feeds_loop: false,
             steered_bytes: 0,
             hasher,
@@ -214,6 +217,7 @@ impl Steering {
             target: self.target,
             link_slack: self.guidance.map(|link| link.slack),
             filter: self.filter(),
+            repair_rtt: self.repair_rtt,
         };
         for (key, segment, frame) in &mut segments {
             let rtt = self.guidance.map_or(ASSUMED_RTT, |link| link.base_rtt);

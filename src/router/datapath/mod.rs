@@ -25,7 +25,7 @@ use crate::{
         io::{BURST, Buffer, Burst, Io},
         units::Instant,
     },
-    dataplane::pipeline::Origin,
+    dataplane::{loops::MAX_PARITIES, pipeline::Origin},
 };
 
 /// The most batches that a worker takes from its inbox in one poll, so that its own devices are
@@ -58,7 +58,7 @@ impl<B: Buffer> Stages<B> {
             loops,
             subscribers: None,
             icmp: Icmp::default(),
-            scratch: (0..SCRATCH_LISTS).map(|_| Vec::with_capacity(BURST)).collect(),
+            scratch: (0..SCRATCH_LISTS).map(|_| Vec::with_capacity(BURST + MAX_PARITIES)).collect(),
             #[cfg(test)]
             has_fast_path: true,
         }
@@ -66,12 +66,12 @@ impl<B: Buffer> Stages<B> {
 
     /// When the next timer of a neighbour or a loop runs out.
     #[inline]
-    pub fn deadline(&self) -> Instant {
+    pub fn deadline(&self, now: Instant) -> Instant {
         let discovery = self.discovery.as_ref().map_or(Instant::NEVER, Discovery::deadline);
-        discovery.min(self.loops.deadline())
+        discovery.min(self.loops.deadline(now))
     }
 
-    /// The frames that wait for a neighbour, in a circuit's queue, or at a loop's sender.
+    /// The frames that wait for a neighbour, in a circuit's queue, or in a loop.
     pub fn queued(&self) -> usize {
         self.discovery.as_ref().map_or(0, Discovery::held)
             + self.loops.queued()
@@ -161,7 +161,8 @@ impl<I: Io> Datapath<'_, I> {
         }
     }
 
-    /// Lends `work` an empty list with room for a burst, which it must leave empty.
+    /// Lends `work` an empty list, which it must leave empty. It has room for a burst, and for the
+    /// packets that one parity symbol can rebuild.
     fn with_scratch(&mut self, work: impl FnOnce(&mut Self, &mut Vec<I::Buffer>)) {
         let mut list = self.stages.scratch.pop().unwrap_or_default();
         work(self, &mut list);

@@ -65,8 +65,22 @@ impl<I: Io> Datapath<'_, I> {
     pub(super) fn bridge_or_route(&mut self, frames: &mut Vec<I::Buffer>, port: u16) -> usize {
         match self.shared.port(port).bridged_to {
             Some(other) => self.bridge(frames, port, other),
+            None if self.shared.port(port).refuses_bare => {
+                self.discard_bare(frames, port) + self.route_all(frames, Ingress::link(port))
+            }
             None => self.route_all(frames, Ingress::link(port)),
         }
+    }
+
+    /// Drops those of `frames` that should have come out of a loop. Returns their bytes.
+    #[inline(never)]
+    fn discard_bare(&mut self, frames: &mut Vec<I::Buffer>, port: u16) -> usize {
+        let (shared, mut bytes) = (self.shared, 0);
+        for frame in frames.extract_if(.., |frame| shared.is_bare(frame.frame(), port)) {
+            bytes += frame.frame().len();
+            self.output.discard(frame, port, DropReason::BarePacket);
+        }
+        bytes
     }
 
     /// Sends all `frames` on their way, and returns their bytes.
@@ -120,7 +134,12 @@ impl<I: Io> Datapath<'_, I> {
         }
         // With only a priority in its tag, a frame is the trunk's own. It stays in `frames`, and
         // the caller counts the rest of its bytes when it comes to it again.
-        let Some(vlan) = vlan else { return Some(count * tag_len) };
+        let Some(vlan) = vlan else {
+            let refuses_bare = self.shared.port(trunk).refuses_bare;
+            return Some(
+                count * tag_len + if refuses_bare { self.discard_bare(frames, trunk) } else { 0 },
+            );
+        };
         // A frame counts as received on both ports. So that the sums hold, the trunk consumes it.
         self.output.ports.consumed += count as u64;
         self.with_scratch(|datapath, untagged| {

@@ -4,9 +4,11 @@
 //! Nothing here routes, so no call into this module ever leads back into `datapath`.
 
 mod handoff;
+mod pool;
 mod port;
 mod vlan;
 
+pub(super) use pool::PortPool;
 pub(super) use port::{Egress, Port, TX_BUFFER_LIMIT, URGENT_LIMIT};
 
 use std::ops::{Index, IndexMut};

@@ -5,7 +5,8 @@ use crate::router::{
     datapath::Stages,
     discovery::Discovery,
     ingress::{HiddenLink, IngressStage, Queue},
-    loops::{LoopEnds, Loops},
+    loop_ends::LoopEnds,
+    loops::Loops,
     output::{Egress, Port, Ports},
     shared::Shared,
     subscribers::{Setup, Subscribers},
@@ -16,7 +17,7 @@ use crate::{
     config::{self, Config},
     dataplane::{
         auto::{Direction, Monitor, Prober},
-        loops::{Receiver, Sender, SenderExits},
+        loops::{Attachment, Receiver, Sender},
         pipeline::{IncomingLoop, Pipeline, Receivers, Spec},
         queue::{CapacitySource, Emulator, Framing, Shaper},
     },
@@ -89,19 +90,19 @@ impl<B: Buffer> Builder<'_, B> {
         slot: u16,
         worker: usize,
     ) -> Box<LoopEnds<B>> {
-        let exits = SenderExits {
-            port: self.shared.exit_of_port(config_loop.port),
-            own: self.shared.exit_of_loop(slot),
+        let config::Loop { settings, encapsulation, .. } = config_loop;
+        let attachment = Attachment {
+            slot,
+            port_exit: self.shared.exit_of_port(config_loop.port),
+            own_exit: self.shared.exit_of_loop(slot),
+            max_mtu: config_loop.mtu,
         };
-        let (queue, overhead) = (
-            self.pipeline(&config_loop.pipeline, worker).feeding_loop(),
-            config_loop.encapsulation.overhead(),
-        );
-        Box::new(LoopEnds {
-            sender: Sender::new(config_loop.settings, exits, overhead, queue, self.rng.fork()),
-            receiver: Receiver::new(config_loop.settings, self.rng.fork()),
-            peer: self.shared.loop_plan(slot).and_then(|plan| plan.peer),
-        })
+        let queue = self.pipeline(&config_loop.pipeline, worker).feeding_loop();
+        Box::new(LoopEnds::new(
+            Sender::new(*settings, encapsulation, attachment, queue, self.rng.fork()),
+            Receiver::new(*settings, encapsulation, slot, self.rng.fork()),
+            self.shared.loop_plan(slot).and_then(|plan| plan.peer),
+        ))
     }
 
     pub(super) fn worker(
@@ -122,7 +123,7 @@ impl<B: Buffer> Builder<'_, B> {
             shared.loop_plan(slot).filter(|plan| plan.owner == worker)?;
             Some(self.ends(config_loop.as_ref()?, slot, worker))
         });
-        let loops = Loops::new(loops.collect());
+        let loops = Loops::new(loops.collect(), shared.routing.neighbors.hasher());
 
         let discovery = (worker == DISCOVERY_WORKER).then(|| {
             let mut discovery = Discovery::new();

@@ -7,12 +7,13 @@ mod placement;
 mod reload;
 mod subscribers;
 
-pub(crate) use placement::{DeviceFacts, Placement, buffers_held};
+pub(crate) use placement::{DeviceFacts, Placement, buffers_for_repair, buffers_held};
 
 use std::{mem, sync::Arc};
 
 use crate::router::{
     Router,
+    loop_events::{EVENT_LIMIT, Events},
     loop_index::LoopIndex,
     shared::{LoopPlan, PortPlan, Shared},
     task::{DISCOVERY_WORKER, INBOX_BATCHES, Inbox},
@@ -57,7 +58,8 @@ pub(crate) struct Planner<B> {
 
 impl<B: Buffer> Router<B> {
     /// A router with one worker. Devices in `config` are ignored, and ports are numbered from 0
-    /// in its order. The same `seed` and the same input give the same output.
+    /// in its order. The same `seed` and the same input give the same output, except that a
+    /// loop with a key encrypts under keys that are drawn from the operating system.
     pub fn new(config: &Config, seed: u64) -> Self {
         Self::workers(config, &Placement::detached(config, seed)).swap_remove(0)
     }
@@ -97,6 +99,7 @@ impl<B: Buffer> Planner<B> {
             ports: PortPlan::all(&config, owners),
             loops: loop_plans(&config, &slots, placement.workers),
             loop_index: Arc::new(LoopIndex::new(&slots)),
+            loop_events: Events::new(EVENT_LIMIT).into(),
             exits: config
                 .ports
                 .iter()
@@ -220,6 +223,7 @@ fn loop_plans(
         peer: config_loop.peer.map(|peer| (peer, config_loop.encapsulation.udp_port).into()),
         port: config_loop.port,
         mtu: config_loop.mtu,
+        checks: config_loop.checks,
         owner: worker_of(config, config_loop.port, workers),
     };
     slots.iter().map(|slot| slot.as_ref().map(plan)).collect()

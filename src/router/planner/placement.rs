@@ -4,7 +4,12 @@ use crate::router::{
     output::{TX_BUFFER_LIMIT, URGENT_LIMIT},
     task::INBOX_BATCHES,
 };
-use crate::{base::io::BURST, config::Config, dataplane::route::HOLD_LIMIT, wire::ethernet::Mac};
+use crate::{
+    base::io::BURST,
+    config::Config,
+    dataplane::{loops::HELD_LIMIT, route::HOLD_LIMIT},
+    wire::ethernet::Mac,
+};
 
 /// What a router needs to know that only its surroundings can tell.
 pub(crate) struct Placement {
@@ -45,7 +50,8 @@ impl Placement {
     }
 }
 
-/// The most buffers that a router with this config can hold at once.
+/// The most buffers that a router with this config can hold at once, beside
+/// [`buffers_for_repair`].
 pub(crate) fn buffers_held(config: &Config, workers: usize) -> usize {
     let egresses = config.ports.iter().filter_map(|port| port.egress.as_ref());
     let in_ports = egresses.map(|egress| {
@@ -59,4 +65,14 @@ pub(crate) fn buffers_held(config: &Config, workers: usize) -> usize {
     let in_circuits = config.subscribers.as_ref().map_or(0, |own| own.limits.packets);
     let each_worker = devices * TX_BUFFER_LIMIT + in_handoff + in_circuits + 2 * BURST;
     in_ports.chain(in_loops).sum::<usize>() + HOLD_LIMIT + workers * each_worker
+}
+
+/// The most buffers that wait for repairs, in a router that has loops or the spare buffers for a
+/// reload to add some. No reload changes it.
+pub(crate) fn buffers_for_repair(config: &Config, workers: usize) -> usize {
+    if config.loops.is_empty() && config.runtime.spare_buffers == 0 {
+        0
+    } else {
+        workers * HELD_LIMIT
+    }
 }

@@ -6,14 +6,14 @@ use super::{
 use crate::{base::units::Duration, testing::Datagram, wire::ip::Ecn};
 
 /// A buffer that is its own memory, so that making one allocates nothing.
-struct Inline {
-    bytes: [u8; 512],
+pub(super) struct Inline {
+    bytes: [u8; 1664],
     range: std::ops::Range<usize>,
 }
 
 impl Inline {
-    fn new(frame: &[u8]) -> Self {
-        let mut buffer = Self { bytes: [0; 512], range: 128..128 + frame.len() };
+    pub fn new(frame: &[u8]) -> Self {
+        let mut buffer = Self { bytes: [0; 1664], range: 128..128 + frame.len() };
         buffer.frame_mut().copy_from_slice(frame);
         buffer
     }
@@ -45,7 +45,7 @@ impl Io for Reflector {
     type Buffer = Inline;
 
     fn allocate(&mut self, len: usize) -> Option<Inline> {
-        Some(Inline::new(&[0; 384][..len]))
+        Some(Inline::new(&[0; 1536][..len]))
     }
 
     fn transmit(&mut self, _: usize, frames: &mut Vec<Inline>) {

@@ -10,7 +10,7 @@ mod ingress;
 mod loops;
 mod neighbors;
 mod overload;
-mod paths;
+mod pair;
 mod raw_ip;
 mod reload;
 mod robustness;

@@ -14,15 +14,18 @@ pub(super) fn with_loops(wan_keys: &str) -> String {
 /// Makes a message of one loop look like one from the peer of the other, by swapping the
 /// identifiers and the addresses, also those of the packet that it carries.
 pub(super) fn reflect(frame: &mut [u8]) {
+    use crate::wire::lgcc::{DATA, v2::RETRANSMISSION};
+
     frame[..12].rotate_left(6);
     frame[26..34].rotate_left(4);
     if let [.., high, low, _, kind, 0, id] = &mut frame[..46] {
         let mut checksum = [*high, *low];
         crate::wire::checksum::update(&mut checksum, [0, *id], [0, *id ^ 3]);
         *id ^= 3;
-        if *kind != 0 {
+        if *kind != DATA {
             [*high, *low] = checksum;
-        } else if let Some(addresses) = frame.get_mut(82..90) {
+        }
+        if let (DATA | RETRANSMISSION, Some(addresses)) = (*kind, frame.get_mut(82..90)) {
             addresses.rotate_left(4);
         }
     }

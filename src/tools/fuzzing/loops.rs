@@ -9,20 +9,31 @@ use super::{
 use crate::{
     Config,
     base::units::Duration,
+    dataplane::loops::Key,
     testing::{self, Datagram},
-    wire::{View, ethernet, ip::Packet, udp},
+    wire::{
+        View, ethernet,
+        ip::Packet,
+        lgcc::{self, Message},
+        udp,
+    },
 };
 
 const LAN: usize = 0;
 const WAN: usize = 1;
+const SECRET: &str = "sixteen or more characters";
 const MAX_RATE_BPS: u64 = 80_000_000;
 
 /// What can differ between loops: the keys of the port that carries them, and their own.
-const KINDS: [(&str, &str); 4] = [
+const KINDS: [(&str, &str); 7] = [
     ("", ""),
     ("rate = 'auto'", "weight = 'flows'\nsharing = 'virtual-queue'"),
     ("rate = '30mbit'", "weight = 'cost'\nsharing = 'equilibrium'\nlgcc.algorithm = 'primal-dual'"),
     ("", "key = 'sixteen or more characters'"),
+    ("", "key = 'sixteen or more characters'\nprotocol = 1"),
+    ("rate = 'auto'", "protocol = 1"),
+    // A path that is long enough for parity.
+    ("delay = '70ms'", "pipeline = 'fifo'"),
 ];
 
 /// The config of router `own`, 1 or 2, whose hosts are in 198.19.`own`.0/24.
@@ -45,8 +56,29 @@ fn damage(frame: &mut [u8], input: &mut Input) -> bool {
     let Some(packet) = Packet::of_frame(frame) else { return false };
     let start = ethernet::HEADER_LEN + packet.header_len + udp::Header::LEN;
     let Some(message) = frame.get_mut(start..) else { return false };
+    // Any kind of message can be made of any other.
+    if let ([_, kind, ..], 0) = (&mut *message, input.below(4)) {
+        *kind = *kind & lgcc::TAGGED | input.below(16) as u8;
+    }
     input.damage(message);
+    // The parsers behind a tag get their share too.
+    if input.below(2) == 0 {
+        retag(message);
+    }
     fix_checksums(frame)
+}
+
+/// Gives a `message` that is tagged, and not encrypted, the right tag for what it now holds.
+fn retag(message: &mut [u8]) {
+    let (Some((_, rest)), Some(key)) = (Message::parse(message), Key::new(SECRET.as_bytes()))
+    else {
+        return;
+    };
+    let (is_tagged, header_len) = (message[1] & lgcc::TAGGED != 0, message.len() - rest.len());
+    let (header, rest) = message.split_at_mut(header_len);
+    if let Some((tag, body)) = rest.split_first_chunk_mut().filter(|_| is_tagged) {
+        key.sign(header, body, tag);
+    }
 }
 
 /// Loop messages of any content, at any time. Both ends must stay within their bounds.
@@ -92,6 +124,7 @@ pub(super) fn run(input: &mut Input) -> u64 {
             is_fraction(ends.sender.mark_fraction) && is_fraction(ends.receiver.share),
             "{ends:?}"
         );
+        assert!((504..=1444).contains(&ends.mtu), "{ends:?}");
         ends.receiver.packets
     };
     harnesses.iter_mut().map(audit).sum()

@@ -1,4 +1,5 @@
-//! Authenticating a loop's messages: HMAC-SHA-256, cut to 128 bits (RFC 4868).
+//! A loop's configured key. It authenticates the handshake, and all of protocol 1, by HMAC-SHA-256
+//! cut to 128 bits (RFC 4868).
 
 use std::fmt;
 
@@ -6,6 +7,9 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
 use crate::wire::lgcc::TAG_LEN;
+
+/// No message starts like this, so no tag on the wire is a part of the pre-shared key.
+const PSK_LABEL: &[u8] = b"lotka loop 2 psk";
 
 #[derive(Clone)]
 pub(crate) struct Key(Hmac<Sha256>);
@@ -22,13 +26,18 @@ impl Key {
         self.0.clone().chain_update(header).chain_update(packet)
     }
 
-    pub(super) fn sign(&self, header: &[u8], packet: &[u8], tag: &mut [u8; TAG_LEN]) {
+    pub fn sign(&self, header: &[u8], packet: &[u8], tag: &mut [u8; TAG_LEN]) {
         tag.copy_from_slice(&self.over(header, packet).finalize().into_bytes()[..TAG_LEN]);
     }
 
     /// Takes the same time whichever byte is wrong.
-    pub(super) fn verifies(&self, header: &[u8], packet: &[u8], tag: &[u8; TAG_LEN]) -> bool {
+    pub fn verifies(&self, header: &[u8], packet: &[u8], tag: &[u8; TAG_LEN]) -> bool {
         self.over(header, packet).verify_truncated_left(tag).is_ok()
+    }
+
+    /// The pre-shared key of the Noise handshake.
+    pub(super) fn psk(&self) -> [u8; 32] {
+        self.over(PSK_LABEL, &[]).finalize().into_bytes().into()
     }
 }
 

@@ -1,6 +1,6 @@
-//! A receiver's state for one session: its counters, and the window that refuses replayed messages.
+//! A receiver's counts of what has arrived in a session. They go on through a rekey.
 
-use super::REPORTS_PER_INTERVAL;
+use super::{REPORTS_PER_INTERVAL, replay::ReplayWindow};
 use crate::{
     base::{
         stats::DropReason,
@@ -8,21 +8,24 @@ use crate::{
     },
     wire::{
         ahead,
-        lgcc::{self, Data, Feedback, Preamble},
+        lgcc::{self, Feedback, Preamble, Progress},
     },
 };
 
-/// A message is accepted up to this many places behind the newest, if it has not come before.
-const REPLAY_WINDOW: u32 = 1984;
-const WORDS: usize = REPLAY_WINDOW as usize / 64 + 1;
 /// However often a sender asks for reports, it gets no more than one in this time.
 const MIN_REPORT_GAP: Duration = Duration::from_micros(100);
 
-pub(super) struct Session {
-    pub newest: Data,
-    pub arrived: Instant,
-    /// A bit for each recent sequence number, in a ring of words (RFC 6479).
-    seen: [u64; WORDS],
+pub(super) struct Arrivals {
+    pub newest: Progress,
+    arrived: Instant,
+    window: ReplayWindow<32>,
+    /// MTU probes are numbered apart, so that their loss is no sign of congestion.
+    mtu_probes: Option<ReplayWindow<2>>,
+    /// What the sender last stated.
+    pub flows: u16,
+    pub cost: f32,
+    pub requested_gap: u16,
+
     messages: u32,
     reports: u32,
     bytes: u32,
@@ -30,17 +33,17 @@ pub(super) struct Session {
     marked: u32,
 }
 
-fn word(sequence: u32) -> usize {
-    (sequence / 64) as usize % WORDS
-}
-
-impl Session {
+impl Arrivals {
     /// A session in which `first` is about to be accepted.
-    pub fn new(first: Data, now: Instant) -> Self {
+    pub fn new(first: Progress, now: Instant) -> Self {
         Self {
             newest: first,
             arrived: now,
-            seen: [0; WORDS],
+            window: ReplayWindow::new(first.sequence.get()),
+            mtu_probes: None,
+            flows: 0,
+            cost: 0.0,
+            requested_gap: 0,
             messages: 0,
             reports: 0,
             bytes: 0,
@@ -49,31 +52,19 @@ impl Session {
         }
     }
 
-    #[inline]
-    pub fn id(&self) -> u32 {
-        self.newest.preamble.session.get()
-    }
-
     /// Accepts a message once. Returns whether it is the newest.
     #[inline]
-    pub fn accept(&mut self, header: Data, now: Instant) -> Result<bool, DropReason> {
-        // A session ends before its sequence numbers wrap.
-        let (sequence, newest) = (header.sequence.get(), self.newest.sequence.get());
-        if sequence > newest {
-            for passed in (newest / 64 + 1..=sequence / 64).take(WORDS) {
-                self.seen[word(passed * 64)] = 0;
-            }
-            (self.newest, self.arrived) = (header, now);
-        } else if newest - sequence >= REPLAY_WINDOW {
-            return Err(DropReason::StaleLoopMessage);
+    pub fn accept(&mut self, progress: &Progress, now: Instant) -> Result<bool, DropReason> {
+        let is_newest = self.window.accept(progress.sequence.get())?;
+        if is_newest {
+            (self.newest, self.arrived) = (*progress, now);
         }
-        let (seen, bit) = (&mut self.seen[word(sequence)], 1 << (sequence % 64));
-        if *seen & bit != 0 {
-            return Err(DropReason::Duplicate);
-        }
-        *seen |= bit;
         self.messages = self.messages.wrapping_add(1);
-        Ok(sequence >= newest)
+        Ok(is_newest)
+    }
+
+    pub fn accept_mtu_probe(&mut self, sequence: u32) -> Result<(), DropReason> {
+        self.mtu_probes.get_or_insert(ReplayWindow::new(sequence)).accept(sequence).map(drop)
     }
 
     #[inline]
@@ -90,17 +81,23 @@ impl Session {
 
     #[inline]
     pub fn report_gap(&self) -> Duration {
-        (lgcc::GAP_UNIT * self.newest.report_gap.get().into()).max(MIN_REPORT_GAP)
+        (lgcc::GAP_UNIT * self.requested_gap.into()).max(MIN_REPORT_GAP)
     }
 
     pub fn interval(&self) -> Duration {
         self.report_gap() * REPORTS_PER_INTERVAL
     }
 
-    pub fn report(&mut self, rate_bps: u64, backlog: u64, now: Instant) -> Feedback {
+    pub fn report(
+        &mut self,
+        preamble: Preamble,
+        rate: u64,
+        backlog: u64,
+        now: Instant,
+    ) -> Feedback {
         self.reports = self.reports.wrapping_add(1);
         Feedback {
-            preamble: Preamble::new(lgcc::FEEDBACK, self.id()),
+            preamble,
             report: self.reports.into(),
             offset: self.newest.offset,
             timestamp: self.newest.timestamp,
@@ -111,7 +108,7 @@ impl Session {
             marked: self.marked.into(),
             lost: self.lost().into(),
             backlog: u32::try_from(backlog).unwrap_or(u32::MAX).into(),
-            rate: rate_bps.into(),
+            rate: rate.into(),
         }
     }
 }
