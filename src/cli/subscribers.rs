@@ -39,18 +39,30 @@ pub(super) fn nodes(stats: &SubscriberStats) -> Table {
 
 pub(super) fn circuits(stats: &SubscriberStats) -> Table {
     let mut table = Table::new(&[
-        "CIRCUIT", "NAME", "PARENT", "DOWNLOAD", "MAX", "UPLOAD", "MAX", "DELAY ms", "MARKED",
+        "CIRCUIT",
+        "NAME",
+        "PARENT",
+        "DOWNLOAD",
+        "MAX",
+        "UPLOAD",
+        "MAX",
+        "DELAY ms",
+        "SUBSCRIBER RTT",
+        "INTERNET RTT",
+        "MARKED",
         "DROPPED",
     ]);
-    for (id, CircuitStats { name, parent, download, upload, .. }) in &stats.circuits {
+    for (id, circuit) in &stats.circuits {
+        let CircuitStats { name, parent, download, upload, .. } = circuit;
         let rates = [download.rate_bps, download.max_bps, upload.rate_bps, upload.max_bps];
         let delay = download.delay_ms.into_iter().chain(upload.delay_ms).reduce(f64::max);
+        let times = [delay, circuit.subscriber_rtt_ms, circuit.internet_rtt_ms];
         let counts = [download.ce_marked + upload.ce_marked, download.dropped + upload.dropped];
         table.row(
             [id.clone(), name.clone(), parent.clone().unwrap_or("-".into())]
                 .into_iter()
                 .chain(rates.map(|bits| rate(Some(bits))))
-                .chain([delay.map_or("-".into(), |millis| format!("{millis:.2}"))])
+                .chain(times.map(|time| time.map_or("-".into(), |millis| format!("{millis:.2}"))))
                 .chain(counts.map(|count| count.to_string())),
         );
     }

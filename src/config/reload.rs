@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Config, Loop, Port};
+use super::{Config, Loop, Port, subscribers::Subscribers};
 use crate::dataplane::queue::Framing;
 
 /// Takes each key with whether it differs, and returns those that do.
@@ -27,9 +27,12 @@ impl Config {
         } else {
             keys.push("the list of ports and twins".into());
         }
-        let limits = |config: &Self| config.subscribers.as_ref().map(|own| own.limits);
-        if limits(self) != limits(new) {
-            keys.push("whether there are [subscribers], or their `limit` or `connections`".into());
+        let [old_fixed, new_fixed] =
+            [self, new].map(|it| it.subscribers.as_deref().map(Subscribers::fixed_settings));
+        if old_fixed != new_fixed {
+            keys.push(
+                "whether there are [subscribers], or their `auto`, `limit` or `connections`".into(),
+            );
         }
         if keys.is_empty() {
             Ok(())

@@ -11,8 +11,10 @@ use crate::{
     },
     config::subscribers,
     dataplane::subscribers::{
-        Direction, Directions, Directory, Gate, NodeSlot, Place, Plan, Shaper,
+        Arrival, AutoNode, Direction, Directions, Directory, Gate, NodeSlot, Place, Plan,
+        RoundTrips, SLOT_LIMIT, Shaper,
     },
+    wire::flow::Hasher,
 };
 
 /// Where each circuit and node of the config is. A reload replaces it.
@@ -22,6 +24,8 @@ pub(super) struct SubscriberPlan {
     /// In the order of the config's circuits, and of its nodes.
     pub places: Vec<Place>,
     pub node_slots: Vec<NodeSlot>,
+    /// For each of the config's `auto` nodes, the worker that has all circuits below it.
+    pub auto_workers: Vec<u8>,
     /// The circuit for traffic of no subscriber, if that is shaped.
     pub unknown: Option<Place>,
     /// By a node's slot. They last through all reloads.
@@ -50,6 +54,8 @@ pub(super) struct CircuitSetup {
     pub slot: u32,
     pub parent: Option<NodeSlot>,
     pub plans: Directions<Plan>,
+    /// The node above it whose rate is `auto`, by its position in the config's list.
+    pub auto: Option<u16>,
     pub is_new: bool,
 }
 
@@ -57,6 +63,10 @@ pub(super) struct CircuitSetup {
 pub(super) struct Subscribers<B> {
     pub worker: u8,
     pub shapers: Directions<Shaper<B>>,
+    /// In the order of the config's list, those that this worker owns. Empty if it owns none.
+    auto_nodes: Vec<Option<Box<AutoNode>>>,
+    /// By a circuit's slot, a position among those.
+    auto_of_slot: Vec<Option<u16>>,
     /// The most packets in both shapers together.
     limit: usize,
     /// The packets that each shaper has taken since the last poll.
@@ -68,10 +78,25 @@ pub(super) struct Subscribers<B> {
 impl<B: Buffer> Subscribers<B> {
     pub fn new(plan: &SubscriberPlan, worker: u8, rng: &mut fastrand::Rng) -> Self {
         let limit = plan.config.limits.packets;
-        let shaper = |direction| Shaper::new(limit, Arc::clone(&plan.gates[direction]), rng.fork());
+        let shaper = |direction| {
+            Shaper::new(plan.config.limits, Arc::clone(&plan.gates[direction]), rng.fork())
+        };
+        let shapers = Directions::from_fn(shaper);
+        let mut auto_nodes = Vec::new();
+        for (position, &node) in plan.config.auto.iter().enumerate() {
+            if plan.auto_workers[position] == worker {
+                let hasher = Hasher::new([rng.u64(..), rng.u64(..)]);
+                auto_nodes.resize_with(position, || None);
+                auto_nodes.push(Some(
+                    AutoNode::new(plan.node_slots[node], plan.gates.clone(), hasher).into(),
+                ));
+            }
+        }
         Self {
             worker,
-            shapers: Directions::from_fn(shaper),
+            shapers,
+            auto_nodes,
+            auto_of_slot: Vec::with_capacity(SLOT_LIMIT),
             limit,
             arrivals: Directions::default(),
             unknown_packets: 0,
@@ -82,6 +107,10 @@ impl<B: Buffer> Subscribers<B> {
     /// A circuit that has been removed needs no change: nothing more is put into its queue, and
     /// what is there leaves at its old rate.
     pub fn apply(&mut self, setup: &Setup, plan: &SubscriberPlan, now: Instant) {
+        for &CircuitSetup { slot, auto, .. } in &setup.circuits {
+            self.auto_of_slot.resize(self.auto_of_slot.len().max(slot as usize + 1), None);
+            self.auto_of_slot[slot as usize] = auto;
+        }
         for direction in Direction::BOTH {
             let shaper = &mut self.shapers[direction];
             for &NodeSetup { slot, parent, rates, is_shared, is_new } in &setup.nodes {
@@ -93,12 +122,36 @@ impl<B: Buffer> Subscribers<B> {
                     shaper.reset_node(slot);
                 }
             }
-            for &CircuitSetup { slot, parent, plans, is_new } in &setup.circuits {
+            for &CircuitSetup { slot, parent, plans, is_new, .. } in &setup.circuits {
                 shaper.set_circuit(slot, parent, plans[direction], now);
                 if is_new {
                     shaper.reset_circuit(slot);
                 }
             }
+        }
+    }
+
+    #[inline(always)]
+    pub fn has_auto_nodes(&self) -> bool {
+        !self.auto_nodes.is_empty()
+    }
+
+    /// The node above the circuit in `slot` whose rate is `auto`.
+    pub fn auto_node(&mut self, slot: u32) -> Option<&mut AutoNode> {
+        self.auto_nodes[usize::from(self.auto_of_slot[slot as usize]?)].as_deref_mut()
+    }
+
+    /// Shows `arrivals` to the steering of their opposite directions.
+    #[inline(always)]
+    pub fn steer(&mut self, arrivals: &mut [(B, Arrival)], now: Instant) {
+        let Self { shapers, auto_nodes, auto_of_slot, .. } = self;
+        for direction in Direction::BOTH {
+            let cap = |slot: u32| {
+                let position = auto_of_slot.get(slot as usize).filter(|_| !auto_nodes.is_empty());
+                let node = position.and_then(|&at| auto_nodes[usize::from(at?)].as_ref());
+                node.map_or(Rate::MAX, |node| node.circuit_rate(direction, now))
+            };
+            shapers[direction].steer(arrivals, direction, cap, now);
         }
     }
 
@@ -128,10 +181,13 @@ impl<B: Buffer> Subscribers<B> {
         let Directions { download, upload } = Directions::from_fn(|direction| {
             self.shapers[direction].circuit_traffic(slot, circuit.plans[direction], now)
         });
+        let RoundTrips { subscriber_ms, internet_ms } = RoundTrips::of(&self.shapers, slot, now);
         CircuitStats {
             name: circuit.name.clone(),
             parent: plan.config.node_name(circuit.parent).map(String::from),
             addresses: circuit.prefixes.iter().map(ToString::to_string).collect(),
+            subscriber_rtt_ms: subscriber_ms,
+            internet_rtt_ms: internet_ms,
             download,
             upload,
         }

@@ -46,8 +46,20 @@ fn a_subscriber_gets_its_plan_and_its_sectors_rate_through_a_reload() -> Result<
         let shown = router.control(&["show", "subscribers", "2001:db8::2", "--json"])?;
         let circuits = serde_json::from_str::<Value>(&shown)?["circuits"].take();
         assert_eq!(circuits.as_object().map(|circuits| circuits.len()), Some(1));
+        assert!(circuits["7"]["subscriber_rtt_ms"].as_f64() > Some(0.0), "{shown}");
         for direction in ["download", "upload"] {
             assert!(circuits["7"][direction]["bytes"].as_u64() > Some(3_000_000), "{shown}");
+        }
+        for direction in ["download", "upload"] {
+            let steering = &router.stats()?["subscribers"][direction]["steering"];
+            let [steered, others] =
+                ["steered_packets", "unsteered_packets"].map(|key| steering[key].as_f64());
+            let name = format!("{direction}: the part that is steered");
+            figures.at_least(
+                &name,
+                steered.unwrap() / (steered.unwrap() + others.unwrap()),
+                Limit { quiet: 0.9, busy: 0.5 },
+            );
         }
         assert!(router.control(&["show", "nodes"])?.contains("20 Mbit/s"));
         let error = router.control(&["set", "North sektor", "upload", "1mbit"]).unwrap_err();

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::SteeringStats;
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct SubscriberStats {
     pub download: TotalTraffic,
@@ -26,6 +28,7 @@ pub(crate) struct TotalTraffic {
     pub ce_marked: u64,
     pub dropped: u64,
     pub backlog_packets: u64,
+    pub steering: SteeringStats,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -50,6 +53,9 @@ pub(crate) struct CircuitStats {
     pub name: String,
     pub parent: Option<String>,
     pub addresses: Vec<String>,
+    /// The TCP round trips between the router and each side, if one was timed lately.
+    pub subscriber_rtt_ms: Option<f64>,
+    pub internet_rtt_ms: Option<f64>,
     pub download: CircuitTraffic,
     pub upload: CircuitTraffic,
 }
@@ -94,6 +100,12 @@ impl TotalTraffic {
         self.ce_marked += other.ce_marked;
         self.dropped += other.dropped;
         self.backlog_packets += other.backlog_packets;
+        let (ours, theirs) = (&mut self.steering, other.steering);
+        ours.connections += theirs.connections;
+        ours.table_full += theirs.table_full;
+        ours.windows_lowered += theirs.windows_lowered;
+        ours.steered_packets += theirs.steered_packets;
+        ours.unsteered_packets += theirs.unsteered_packets;
     }
 }
 

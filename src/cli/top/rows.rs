@@ -41,6 +41,9 @@ pub(super) struct Row {
     pub fault: Option<&'static str>,
     /// Figures that have no column. They are shown below the table for the selected row.
     pub notes: Vec<String>,
+    /// A subscriber's TCP round trips on its own side and on the Internet's, in ms.
+    pub subscriber_rtt: Option<f64>,
+    pub internet_rtt: Option<f64>,
     /// What a search finds it by, in lower case.
     pub keywords: String,
 }

@@ -52,6 +52,8 @@ const QUEUED: Column = column("QUEUED B", 8, |row| figure(row.backlog_bytes.map(
 
 const DOWN: Column = column("DOWN", 6, SENT.cell);
 const UP: Column = column("UP", 6, RECEIVED.cell);
+const SUBSCRIBER_RTT: Column = column("SUB RTT", 7, |row| figure(row.subscriber_rtt));
+const INTERNET_RTT: Column = column("NET RTT", 7, |row| figure(row.internet_rtt));
 
 /// How one of the views is laid out.
 struct Page {
@@ -86,7 +88,7 @@ const PAGES: [Page; 6] = [
     Page {
         title: "Subscribers",
         heading: "SUBSCRIBER",
-        columns: &[DOWN, UP, SHARE, MARKS, DROPS, DELAY],
+        columns: &[DOWN, UP, SHARE, MARKS, DROPS, DELAY, SUBSCRIBER_RTT, INTERNET_RTT],
         when_empty: "No subscriber is found.",
     },
     Page {

@@ -12,13 +12,15 @@ pub(super) struct Order {
     figure: fn(&Row) -> Option<f64>,
 }
 
-const ORDERS: [Order; 7] = [
+const ORDERS: [Order; 9] = [
     Order { name: "download", figure: |row| row.point.rate },
     Order { name: "upload", figure: |row| row.received },
     Order { name: "use", figure: |row| Some(row.point.rate? / row.point.capacity?) },
     Order { name: "marks", figure: |row| row.marks },
     Order { name: "drops", figure: |row| row.drops },
     Order { name: "delay", figure: |row| row.point.delay },
+    Order { name: "subscriber RTT", figure: |row| row.subscriber_rtt },
+    Order { name: "Internet RTT", figure: |row| row.internet_rtt },
     Order { name: "name", figure: |_| None },
 ];
 
@@ -78,6 +80,8 @@ pub(super) fn circuits(
                 p95: None,
             },
             received: change.bits(|it| it.upload.bytes),
+            subscriber_rtt: now.subscriber_rtt_ms,
+            internet_rtt: now.internet_rtt_ms,
             marks: change.per_second(|it| it.download.ce_marked + it.upload.ce_marked),
             drops: change.per_second(|it| it.download.dropped + it.upload.dropped),
             notes: parent_note(parent.as_ref())

@@ -18,9 +18,10 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Spanned;
 
+use self::network::Network;
 use super::{
     ports::{self, Port},
-    source::{ConfigError, Source},
+    source::{ConfigError, Source, did_you_mean},
 };
 use crate::{
     base::units::{Bounded, Parsed, Rate},
@@ -31,6 +32,8 @@ use crate::{
 pub(crate) const LOWEST_RATE: Rate = Rate::from_bps(10_000);
 /// A circuit without a minimum gets this one, so that others' minimums cannot silence it.
 const DEFAULT_MINIMUM: Rate = Rate::from_bps(64_000);
+/// The most nodes in `auto`.
+const AUTO_LIMIT: usize = 1024;
 /// The most characters in a name or an identifier.
 const NAME_LIMIT: usize = 200;
 
@@ -41,7 +44,11 @@ pub(super) struct Table {
     network: Option<Spanned<String>>,
     #[serde(default)]
     uplinks: Vec<Spanned<String>>,
+    #[serde(default)]
+    auto: Vec<Spanned<String>>,
     unknown: Option<Parsed<Unknown>>,
+    #[serde(default)]
+    ignore_dscp: bool,
     #[serde(default = "Bounded::of::<65_536>")]
     limit: Bounded<256, { 1 << 22 }>,
     #[serde(default = "Bounded::of::<262_144>")]
@@ -54,9 +61,12 @@ pub(crate) struct Subscribers {
     /// In depth-first order, so each comes after its parent.
     pub nodes: Vec<Node>,
     pub circuits: Vec<Circuit>,
+    /// The indices of the nodes that find their own rates. None is below another.
+    pub auto: Vec<usize>,
     /// The ports that face the Internet, if the config says which those are.
     pub uplinks: Vec<u16>,
     pub unknown: Unknown,
+    pub ignores_dscp: bool,
     pub limits: Limits,
     /// What is usable in the files, but probably a mistake.
     pub warnings: Vec<String>,
@@ -118,17 +128,49 @@ impl Table {
             let index = ports::index(ports, name.get_ref());
             index.map(|index| index as u16).map_err(|cause| source.error_at(name.span(), cause))
         };
+        let auto = self.check_auto(source, network.as_ref().unwrap_or(&<_>::default()))?;
         Ok(Subscribers {
             nodes: network.map_or(Vec::new(), |network| network.nodes),
             circuits,
+            auto,
             uplinks: self.uplinks.iter().map(uplink).collect::<Result<_, _>>()?,
             unknown: self.unknown.as_ref().map_or(Unknown::Pass, |unknown| unknown.0),
+            ignores_dscp: self.ignore_dscp,
             limits: Limits {
                 packets: self.limit.0 as usize,
                 connections: self.connections.0 as usize,
             },
             warnings,
         })
+    }
+
+    fn check_auto(&self, source: &Source, network: &Network) -> Result<Vec<usize>, ConfigError> {
+        source.check_count("nodes in `auto`", AUTO_LIMIT, self.auto.iter().map(Spanned::span))?;
+        let (nodes, mut found) = (&network.nodes, Vec::new());
+        let is_within = |inner, outer| ancestors(nodes, Some(inner)).any(|node| node == outer);
+        for name in &self.auto {
+            let refuse = |cause| source.error_at(name.span(), cause);
+            let node = network.find("", &plain_text(name.get_ref())).map_err(refuse)?.ok_or_else(
+                || {
+                    let hint = did_you_mean(name.get_ref(), nodes.iter().map(|node| &*node.name));
+                    refuse(format!("there is no node `{name}`{hint}"))
+                },
+            )?;
+            if nodes[node].rates.download == Rate::MAX {
+                return Err(refuse(format!(
+                    "`{name}` is virtual, and `auto` needs its highest rates"
+                )));
+            } else if let Some(&other) =
+                found.iter().find(|&&it| is_within(it, node) || is_within(node, it))
+            {
+                let other = &nodes[other].name;
+                return Err(refuse(format!(
+                    "`{other}` on the same path is `auto` already, and their queues cannot be told apart"
+                )));
+            }
+            found.push(node);
+        }
+        Ok(found)
     }
 }
 
@@ -138,9 +180,11 @@ impl Subscribers {
         let mut lines = Vec::new();
         lines.extend(count_changes("nodes", self.node_settings(), new.node_settings()));
         lines.extend(count_changes("circuits", self.circuit_settings(), new.circuit_settings()));
-        for (key, differs) in
-            [("uplinks", self.uplinks != new.uplinks), ("unknown", self.unknown != new.unknown)]
-        {
+        for (key, differs) in [
+            ("uplinks", self.uplinks != new.uplinks),
+            ("unknown", self.unknown != new.unknown),
+            ("ignore_dscp", self.ignores_dscp != new.ignores_dscp),
+        ] {
             lines.extend(differs.then(|| format!("subscribers: {key}")));
         }
         lines
@@ -156,6 +200,22 @@ impl Subscribers {
         }
     }
 
+    /// For each circuit, the position in [`Self::auto`] of the node above it, if it has one.
+    pub fn auto_of_circuits(&self) -> impl Iterator<Item = Option<u16>> {
+        let positions: HashMap<_, _> = self.auto.iter().copied().zip(0..).collect();
+        self.circuits.iter().map(move |circuit| {
+            ancestors(&self.nodes, circuit.parent).find_map(|node| positions.get(&node).copied())
+        })
+    }
+
+    /// The settings that only a restart can change.
+    pub fn fixed_settings(&self) -> impl PartialEq {
+        (
+            self.limits,
+            self.auto.iter().map(|&node| self.nodes[node].name.clone()).collect::<Vec<_>>(),
+        )
+    }
+
     pub fn node_name(&self, node: Option<usize>) -> Option<&str> {
         node.map(|node| self.nodes[node].name.as_str())
     }
@@ -169,6 +229,11 @@ impl Subscribers {
             (id.as_str(), (name, self.node_name(*parent), plans, prefixes))
         })
     }
+}
+
+/// The index `first`, and those of the nodes above that one.
+fn ancestors(nodes: &[Node], first: Option<usize>) -> impl Iterator<Item = usize> {
+    std::iter::successors(first, |&node| nodes[node].parent)
 }
 
 /// Says how many of the named settings were added, changed and removed, if any were.

@@ -223,6 +223,23 @@ fn nodes_of_one_name_are_told_apart_by_their_parents_or_ids() {
 }
 
 #[test]
+fn auto_names_nodes_with_rates_that_are_not_on_one_path() {
+    let config = |auto: &str| {
+        let text = format!(
+            "port = [{{ name = 'a', device = 'tap:a' }}]
+            subscribers = {{ devices = 'd', network = 'n', auto = [{auto}] }}"
+        );
+        let mut source = Source::new("config", text);
+        source.attached = vec![("d".into(), DEVICES.into()), ("n".into(), NETWORK.into())];
+        crate::Config::from_source(&source).map_err(|error| error.to_string())
+    };
+    let subscribers = config("'South sector', 'north sector'").unwrap().subscribers.unwrap();
+    assert!(subscribers.auto_of_circuits().eq([Some(1), Some(1), Some(0), None]));
+    assert!(config("'South sector', 'Hill'").unwrap_err().contains("on the same path"));
+    assert!(config("'West'").unwrap_err().contains("config:2: there is no node `West`"));
+}
+
+#[test]
 fn a_wrong_network_is_refused_with_its_line() {
     for (old, new, message) in [
         ("South sector", "North sector", ":7: the node `North sector` is here twice"),

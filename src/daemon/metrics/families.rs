@@ -141,6 +141,12 @@ pub(super) fn render(stats: &Stats, dialect: Dialect) -> String {
     });
     let steering = queues.clone().filter_map(|(labels, it)| Some((labels, it.steering.as_ref()?)));
 
+    let of_subscribers = stats.subscribers.iter().flat_map(|it| {
+        [("download", &it.download), ("upload", &it.upload)].map(|(direction, total)| {
+            (Labels::of("kind", "subscribers").and("name", direction), &total.steering)
+        })
+    });
+
     let mut text = Text::new(dialect);
     write(&mut text, PORT, stats.ports.iter().map(|(name, it)| (Labels::of("port", name), it)));
     write(&mut text, LOOP, stats.loops.iter().map(|(name, it)| (Labels::of("loop", name), it)));
@@ -149,7 +155,7 @@ pub(super) fn render(stats: &Stats, dialect: Dialect) -> String {
     write(&mut text, QUEUE, queues.clone());
     write_delays(&mut text, queues);
     write(&mut text, CLASS, classes);
-    write(&mut text, STEERING, steering);
+    write(&mut text, STEERING, steering.chain(of_subscribers));
     stats.subscribers.iter().for_each(|it| super::subscribers::render(&mut text, it));
     write(&mut text, KERNEL, stats.kernel.iter().map(|it| (Labels::default(), it)));
     write(&mut text, ROUTER, [(Labels::default(), stats)]);

@@ -159,6 +159,13 @@ impl Monitor {
         }
     }
 
+    /// The rate for a shaper whose senders are steered to that rate, so that nothing needs to be
+    /// held back; none while the queue cannot be seen.
+    pub fn steered_rate(&self, direction: Direction, now: Instant) -> Rate {
+        let way = self.way(direction);
+        if way.is_blind(now) { Rate::MAX } else { way.estimator.shaping_rate() }
+    }
+
     /// Changes whenever the estimates have.
     pub fn round(&self) -> u32 {
         self.round

@@ -86,6 +86,11 @@ pub(crate) struct Codel {
 }
 
 impl Codel {
+    /// With the usual settings, which grow on a slow link.
+    pub fn scaling() -> Self {
+        Self::new(&Settings { scale: true, ..Settings::default() })
+    }
+
     #[inline]
     fn follow(&mut self, capacity: Rate) {
         self.extra = match capacity < self.scales_below {

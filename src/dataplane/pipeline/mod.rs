@@ -27,6 +27,7 @@ mod thinning;
 pub(crate) use nat::{NatTable, Translation};
 pub(crate) use origin::{IncomingLoop, LoopBacklogs, Origin, Receivers};
 pub(crate) use spec::{ClassSpec, QueueBy, Spec};
+pub(crate) use thinning::THIN_AFTER;
 
 use std::{ops::Range, sync::Arc};
 

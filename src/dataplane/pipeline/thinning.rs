@@ -15,7 +15,7 @@ use crate::{
 
 /// A shorter wait is only a burst, or another flow's frame on a fast link. The value is well below
 /// CoDel's target, since CoDel would drop without a look at what an ACK says.
-pub(super) const THIN_AFTER: Duration = Duration::from_millis(2);
+pub(crate) const THIN_AFTER: Duration = Duration::from_millis(2);
 
 impl<B> Queued<B> {
     /// Whether it is as short as an ACK, and has waited `long`.

@@ -53,7 +53,7 @@ const EARLY_DATA_WAIT: Duration = Duration::from_millis(100);
 
 /// What keeps a segment's flow from building a queue.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Restraint {
+pub(crate) enum Restraint {
     Marker,
     Window,
     /// A window that has turned out far too large, and cannot be taken back. The marker must help.
@@ -198,6 +198,22 @@ impl Connection {
     #[inline]
     fn base_rtt(&self) -> Option<Duration> {
         Some(self.to_sender.get()? + self.to_receiver.get()?)
+    }
+
+    /// The part of the capacity that its last packet was due.
+    #[inline]
+    pub fn share(&self) -> f32 {
+        self.share
+    }
+
+    #[inline]
+    pub fn take_sender_sample(&mut self) -> Option<Duration> {
+        self.to_sender.take_sample()
+    }
+
+    #[inline]
+    pub fn take_receiver_sample(&mut self) -> Option<Duration> {
+        self.to_receiver.take_sample()
     }
 
     /// The window of the receiver's first SYN, as it was passed on.

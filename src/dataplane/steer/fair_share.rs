@@ -26,7 +26,7 @@ struct Cell {
     bytes: u32,
 }
 
-pub(super) struct FairShare {
+pub(crate) struct FairShare {
     /// Their memory is left untouched until the first frame.
     cells: Vec<Cell>,
     epoch: u32,

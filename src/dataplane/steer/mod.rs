@@ -7,14 +7,17 @@
 mod connection;
 mod fair_share;
 mod partial_rtt;
+mod single;
 mod table;
+
+pub(crate) use connection::Restraint;
+pub(crate) use fair_share::FairShare;
 
 use arrayvec::ArrayVec;
 use serde::Deserialize;
 
 use self::{
-    connection::{Connection, End, Limit, Restraint},
-    fair_share::FairShare,
+    connection::{Connection, End, Limit},
     partial_rtt::RttFilter,
     table::Table,
 };
@@ -93,6 +96,18 @@ pub(crate) struct Advice {
     pub overdue: u64,
 }
 
+/// A TCP segment that leaves.
+struct SentSegment<'a> {
+    key: u64,
+    segment: &'a Segment,
+    len: u32,
+    arrived: Instant,
+    /// The part of the capacity that its flow is due.
+    share: f32,
+    /// Whether there is a capacity to hold it to.
+    is_limited: bool,
+}
+
 /// How far the data that a `segment` acknowledges selectively reach beyond its ACK.
 #[cold]
 fn sacked_beyond_ack(segment: &Segment, frame: &[u8]) -> u32 {
@@ -157,7 +172,6 @@ impl Steering {
         now: Instant,
     ) -> Advice {
         let is_limited = self.guidance.is_some() || capacity.limit().is_some();
-        let base_since = self.guidance.map_or(Instant::START, |guidance| guidance.base_since);
         let round_trip = self.guidance.map(|link| link.base_rtt + link.slack);
         self.fair_share.set_link(self.guidance.map_or(capacity, |link| link.rate), round_trip);
         let mut segments = ArrayVec::<_, BURST>::new();
@@ -173,27 +187,42 @@ impl Steering {
         }
         segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
 
-        let (mut advice, filter, level) =
-            (Advice::default(), self.filter(), self.fair_share.get(now) as f32);
+        let (mut advice, level) = (Advice::default(), self.fair_share.get(now) as f32);
         for &(key, ref segment, place, len, weight, arrived) in &segments {
-            let mut restraint = Restraint::Marker;
-            if let Some(connection) = self.connection(key, segment, End::Sender, now) {
-                connection.forget_before(base_since);
-                let share = (level * weight).min(1.0);
-                restraint = connection.on_data(segment, len as usize, arrived, share, filter, now);
-                if segment.header.has(tcp::FIN) && connection.ends_with(segment) {
-                    self.table.remove(key);
-                }
-            }
-            let is_steered = is_limited && restraint != Restraint::Marker;
-            self.steered_bytes +=
-                if is_steered && len as usize >= BULK_FRAME { len.into() } else { 0 };
-            self.stats.steered_packets += u64::from(is_steered);
-            self.stats.unsteered_packets += u64::from(!is_steered && segment.data_len > 0);
-            advice.exempt |= u64::from(is_steered && restraint == Restraint::Window) << place;
+            let share = (level * weight).min(1.0);
+            let sent = SentSegment { key, segment, len, arrived, share, is_limited };
+            let restraint = self.note_departure(sent, now, |_| ());
+            advice.exempt |= u64::from(is_limited && restraint == Restraint::Window) << place;
             advice.overdue |= u64::from(restraint == Restraint::Both) << place;
         }
         advice
+    }
+
+    /// Calls `then` with the segment's connection, if it has one.
+    #[inline(always)]
+    fn note_departure(
+        &mut self,
+        sent: SentSegment,
+        now: Instant,
+        then: impl FnOnce(&mut Connection),
+    ) -> Restraint {
+        let (SentSegment { key, segment, len, arrived, share, is_limited }, filter) =
+            (sent, self.filter());
+        let base_since = self.guidance.map_or(Instant::START, |guidance| guidance.base_since);
+        let mut restraint = Restraint::Marker;
+        if let Some(connection) = self.connection(key, segment, End::Sender, now) {
+            connection.forget_before(base_since);
+            restraint = connection.on_data(segment, len as usize, arrived, share, filter, now);
+            then(connection);
+            if segment.header.has(tcp::FIN) && connection.ends_with(segment) {
+                self.table.remove(key);
+            }
+        }
+        let is_steered = is_limited && restraint != Restraint::Marker;
+        self.steered_bytes += if is_steered && len as usize >= BULK_FRAME { len.into() } else { 0 };
+        self.stats.steered_packets += u64::from(is_steered);
+        self.stats.unsteered_packets += u64::from(!is_steered && segment.data_len > 0);
+        restraint
     }
 
     /// Sees a burst arrive from the link that the pipeline sends on, and lowers the windows of the
@@ -220,26 +249,41 @@ impl Steering {
             repair_rtt: self.repair_rtt,
         };
         for (key, segment, frame) in &mut segments {
-            let rtt = self.guidance.map_or(ASSUMED_RTT, |link| link.base_rtt);
-            let Some(connection) = self.connection(*key, segment, End::Receiver, now) else {
-                continue;
-            };
-            if segment.header.has(tcp::SYN) && !segment.options.is_multipath {
-                let share = limit.capacity.scaled(limit.first_share.into());
-                let fitting = share.bytes_in(rtt).clamp(MIN_SYN_WINDOW, u16::MAX.into());
-                // A repeated SYN must promise what the first did.
-                let window = connection.syn_window().unwrap_or(fitting as u16);
-                if window < segment.header.window.get() {
-                    segment.set_window(frame, window);
-                    segment.header.window.set(window);
-                }
-            }
-            let sacked =
-                if segment.options.has_sack() { sacked_beyond_ack(segment, frame) } else { 0 };
-            if let Some(window) = connection.on_ack(segment, sacked, &limit, now) {
-                self.stats.windows_lowered += 1;
+            self.lower_window(*key, segment, frame, &limit, now, |_| ());
+        }
+    }
+
+    /// Calls `then` with the segment's connection, if it has one.
+    #[inline(always)]
+    fn lower_window(
+        &mut self,
+        key: u64,
+        segment: &mut Segment,
+        frame: &mut [u8],
+        limit: &Limit,
+        now: Instant,
+        then: impl FnOnce(&mut Connection),
+    ) {
+        let rtt = self.guidance.map_or(ASSUMED_RTT, |link| link.base_rtt);
+        let Some(connection) = self.connection(key, segment, End::Receiver, now) else {
+            return;
+        };
+        if segment.header.has(tcp::SYN) && !segment.options.is_multipath {
+            let share = limit.capacity.scaled(limit.first_share.into());
+            let fitting = share.bytes_in(rtt).clamp(MIN_SYN_WINDOW, u16::MAX.into());
+            // A repeated SYN must promise what the first did.
+            let window = connection.syn_window().unwrap_or(fitting as u16);
+            if window < segment.header.window.get() {
                 segment.set_window(frame, window);
+                segment.header.window.set(window);
             }
+        }
+        let sacked = if segment.options.has_sack() { sacked_beyond_ack(segment, frame) } else { 0 };
+        let lowered = connection.on_ack(segment, sacked, limit, now);
+        then(connection);
+        if let Some(window) = lowered {
+            self.stats.windows_lowered += 1;
+            segment.set_window(frame, window);
         }
     }
 

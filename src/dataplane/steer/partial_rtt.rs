@@ -22,7 +22,8 @@ pub(super) struct RttFilter {
 /// comes back. A sequence number or a timestamp tells which answer is awaited.
 #[derive(Clone, Copy)]
 pub(super) struct PartialRtt {
-    /// The number that is awaited, and since when; never, if none is.
+    /// The number that is awaited, and since when; never, if none is. The number is then the
+    /// last sample in microseconds until that is taken, or else zero.
     awaited: u32,
     since: Instant,
     /// The minima of this period and of the one before, in microseconds.
@@ -95,7 +96,14 @@ impl PartialRtt {
 
     #[inline]
     pub fn cancel(&mut self) {
-        self.since = Instant::NEVER;
+        (self.awaited, self.since) = (0, Instant::NEVER);
+    }
+
+    /// The round trip that has just been measured, if one has.
+    #[inline]
+    pub fn take_sample(&mut self) -> Option<Duration> {
+        let micros = (self.since == Instant::NEVER).then(|| std::mem::take(&mut self.awaited))?;
+        (micros > 0).then(|| Duration::from_micros(micros.into()))
     }
 
     #[inline]
@@ -105,6 +113,7 @@ impl PartialRtt {
             return;
         }
         let sample = (now - since).as_micros().min((UNKNOWN - 1).into()) as u32;
+        self.awaited = sample.max(1);
         let excess =
             sample.saturating_sub(self.current.min(self.previous)).min(u16::MAX.into()) as u16;
         let change = excess.abs_diff(std::mem::replace(&mut self.last_excess, excess));

@@ -5,12 +5,12 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::Direction;
+use super::{Direction, classes::Class};
 use crate::{
     dataplane::route::trie::{self, Prefix, Trie},
     wire::{
         flow::{Flow, Hasher},
-        ip::Ecn,
+        ip::{self, Ecn},
     },
 };
 
@@ -56,6 +56,8 @@ pub(crate) struct Arrival {
     /// Whether it is an upload that is also another circuit's download.
     pub is_for_subscriber: bool,
     pub(super) ecn: Ecn,
+    pub(super) class: Class,
+    pub(super) is_tcp: bool,
     /// Hashes of its flow, and of its address on the subscriber's side.
     pub(super) flow: u64,
     pub(super) host: u64,
@@ -72,6 +74,8 @@ pub(crate) struct Directory {
     v4: Trie<4>,
     v6: Trie<16>,
     pub hasher: Hasher,
+    /// The bits of the DSCP that are heeded: all or none.
+    dscp_mask: u8,
 }
 
 /// The prefixes of each IP version.
@@ -88,9 +92,18 @@ fn split(entries: impl Iterator<Item = (IpNet, u32)>) -> (Vec<Prefix<4>>, Vec<Pr
 }
 
 impl Directory {
-    pub fn new(entries: impl Iterator<Item = (IpNet, Place)>, hasher: Hasher) -> Self {
+    pub fn new(
+        entries: impl Iterator<Item = (IpNet, Place)>,
+        hasher: Hasher,
+        ignores_dscp: bool,
+    ) -> Self {
         let (v4, v6) = split(entries.map(|(prefix, place)| (prefix, place.pack())));
-        Self { v4: Trie::new(v4, |_| false), v6: Trie::new(v6, |_| false), hasher }
+        Self {
+            v4: Trie::new(v4, |_| false),
+            v6: Trie::new(v6, |_| false),
+            hasher,
+            dscp_mask: if ignores_dscp { 0 } else { u8::MAX },
+        }
     }
 
     pub fn fits_in_memory(prefixes: impl Iterator<Item = IpNet>) -> bool {
@@ -139,12 +152,15 @@ impl Directory {
             Direction::Download => flow.destination,
             Direction::Upload => flow.source,
         };
+        let class = Class::of_dscp((flow.traffic_class >> 2) & self.dscp_mask);
         // A reload can give an address to another circuit while its packets wait in the old one.
-        let host = self.hasher.address(host, place.slot.into());
+        let host = self.hasher.address(host, u64::from(place.slot) << 2 | class as u64);
         Arrival {
             place,
             direction,
             is_for_subscriber: false,
+            class,
+            is_tcp: flow.protocol == ip::TCP,
             ecn: Ecn::of(flow.traffic_class),
             flow: self.hasher.flow(flow) ^ host,
             host,

@@ -21,6 +21,8 @@ pub(crate) struct Gate {
     free_at: AtomicU64,
     /// When a request last passed that had waited.
     contended_at: AtomicU64,
+    /// The rate that the node is said to have, and its limit now, which only `auto` sets lower.
+    ceiling_bps: AtomicU64,
     bps: AtomicU64,
     /// The bits of a [`ByteTime`].
     byte_time: AtomicU32,
@@ -46,7 +48,16 @@ impl Gate {
         Rate::from_bps(self.bps.load(Relaxed))
     }
 
+    pub(super) fn ceiling(&self) -> Rate {
+        Rate::from_bps(self.ceiling_bps.load(Relaxed))
+    }
+
     pub fn set_rate(&self, rate: Rate, now: Instant) {
+        self.ceiling_bps.store(rate.as_bps(), Relaxed);
+        self.set_limit(rate, now);
+    }
+
+    pub(super) fn set_limit(&self, rate: Rate, now: Instant) {
         let byte_time = ByteTime::new(rate);
         self.bps.store(rate.as_bps(), Relaxed);
         self.byte_time.store(byte_time.0.to_bits(), Relaxed);

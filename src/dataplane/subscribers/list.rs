@@ -46,6 +46,11 @@ impl Links {
         list.tail = index;
     }
 
+    pub fn push_front(&mut self, list: &mut List, index: u32) {
+        list.tail = list.last().unwrap_or(index);
+        self.0[index as usize] = std::mem::replace(&mut list.head, index);
+    }
+
     #[inline(always)]
     pub fn pop(&self, list: &mut List) -> Option<u32> {
         let index = list.first()?;

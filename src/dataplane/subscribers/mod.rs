@@ -1,24 +1,28 @@
 //! A provider's subscribers: each circuit has its own queue, a minimum and a maximum, under a tree
-//! of nodes that have limits of their own. Uses `base`, `wire`, and `route`, `queue` and `mark` of
-//! `dataplane`.
+//! of nodes that have limits of their own. Uses `base`, `wire`, and the other stages of
+//! `dataplane` but `loops`.
 //!
 //! The [`Directory`] finds a packet's circuit. A [`Shaper`] then holds one worker's circuits for
-//! one direction: `flows` keeps their packets, and `scheduler` decides when each circuit may send.
-//! A node is the one thing that workers share, as a [`Gate`].
+//! one direction: `classes` and `flows` keep their packets, and `scheduler` decides when each circuit may send.
+//! A node is the one thing that workers share, as a [`Gate`]. An [`AutoNode`] finds its rates.
 
+mod auto;
+mod classes;
 mod directory;
 mod flows;
 mod gate;
 mod list;
 mod meter;
+mod round_trip;
 mod scheduler;
 mod shaper;
 mod ticks;
 mod wheel;
 
+pub(crate) use auto::AutoNode;
 pub(crate) use directory::{Arrival, DIRECTORY_MEBIBYTES, Directory, Lookup, Place, Verdict};
 pub(crate) use gate::Gate;
-pub(crate) use shaper::{Released, Shaper};
+pub(crate) use shaper::{Released, RoundTrips, Shaper};
 
 use std::ops::{Index, IndexMut};
 
@@ -32,7 +36,7 @@ pub(crate) const NODE_LIMIT: usize = 1 << 15;
 pub(crate) const DEPTH_LIMIT: usize = 32;
 /// The most slots for circuits on one worker. Those of removed circuits rest for one reload, and
 /// traffic of no subscriber may have one too.
-const SLOT_LIMIT: usize = 2 * (CIRCUIT_LIMIT + 1);
+pub(crate) const SLOT_LIMIT: usize = 2 * (CIRCUIT_LIMIT + 1);
 
 /// A node's place in every worker's tables, which it keeps across reloads.
 pub(crate) type NodeSlot = u16;
@@ -102,6 +106,6 @@ pub(crate) struct Plan {
 pub(crate) struct Limits {
     /// The packets that wait, in both directions together.
     pub packets: usize,
-    /// The TCP connections that are tracked.
+    /// The TCP connections that are steered, in each direction.
     pub connections: usize,
 }

@@ -35,7 +35,7 @@ const CLAIM_LIMIT: usize = 1 << 21;
 /// A maximum that exceeds the minimum by less than this is taken to be the minimum.
 const LEAST_EXCESS: Rate = Rate::from_bps(100);
 /// A circuit's wait at the gates is a moving average over about this many requests.
-const WAIT_SAMPLES: f32 = 8.0;
+const WAIT_SAMPLES: f32 = 16.0;
 /// A circuit whose requests wait longer than this is held back by a node.
 const ROUND_WAIT: f32 = ticks::span(Duration::from_micros(100)) as f32;
 /// [`Request::issued`] leaves out this many low bits of the time, and so wraps after a minute.
@@ -209,11 +209,21 @@ impl Scheduler {
     /// The rate that the circuit gets if it wants all that it can have.
     #[inline]
     pub fn available_rate(&self, slot: u32) -> Rate {
-        let Circuit { requests: [guaranteed, excess], wait, .. } = &self.circuits[slot as usize];
+        let Circuit { requests: [guaranteed, excess], wait, parent, .. } =
+            &self.circuits[slot as usize];
         let has_excess = excess.byte_time != ByteTime::default();
         let excess = ByteTime(excess.byte_time.0.max(wait / QUANTUM as f32));
         let bps = guaranteed.byte_time.bps() + if has_excess { excess.bps() } else { 0.0 };
-        Rate::from_bps(bps as i64 as u64)
+        let above =
+            std::iter::successors(parent.slot(), |&at| self.nodes[usize::from(at)].parent.slot());
+        let limits = above.map(|at| self.gates[usize::from(at)].rate());
+        limits.fold(Rate::from_bps(bps as i64 as u64), Rate::min)
+    }
+
+    #[inline]
+    pub fn minimum(&self, slot: u32) -> Rate {
+        let guaranteed = self.circuits[slot as usize].requests[Priority::Guaranteed as usize];
+        Rate::from_bps(guaranteed.byte_time.bps() as i64 as u64)
     }
 
     /// Notes that the circuit's queue has gained `added` bytes and lost `dropped`.
@@ -253,6 +263,11 @@ impl Scheduler {
         let circuit = &mut self.circuits[slot as usize];
         circuit.credit -= bytes;
         circuit.backlog -= bytes;
+    }
+
+    /// Notes that `bytes` have left the queue of a ready circuit, at no cost.
+    pub fn discard(&mut self, slot: u32, bytes: u32) {
+        self.circuits[slot as usize].backlog -= bytes;
     }
 
     /// Ends the turn of the first ready circuit, which cannot pay for another packet.
@@ -332,7 +347,9 @@ impl Scheduler {
                     request.free_at = now + IDLE_BURST;
                     continue;
                 }
-                let start = request.free_at.max(now - CATCH_UP - request.byte_time.of(QUANTUM));
+                let start = request
+                    .free_at
+                    .max(now.saturating_sub(CATCH_UP + request.byte_time.of(QUANTUM)));
                 request.free_at = start + request.byte_time.of(bytes);
                 (request.bytes, request.issued) = (bytes as u16, (now >> ISSUED_SHIFT) as u32);
                 self.submit(slot, priority, now);

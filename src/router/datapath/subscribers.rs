@@ -137,6 +137,16 @@ impl<I: Io> Datapath<'_, I> {
         for (_, arrival) in &*arrivals {
             own.shapers[arrival.direction].prefetch_flow(arrival.place.slot);
         }
+        if own.has_auto_nodes() {
+            for (frame, arrival) in
+                arrivals.iter().filter(|(_, it)| it.direction == Direction::Upload)
+            {
+                if let Some(node) = own.auto_node(arrival.place.slot) {
+                    node.on_arrival(frame.frame(), self.now);
+                }
+            }
+        }
+        own.steer(arrivals, self.now);
         for (frame, arrival) in arrivals.drain(..) {
             let room = own.room();
             own.arrivals[arrival.direction] += 1;
@@ -176,9 +186,16 @@ impl<I: Io> Datapath<'_, I> {
     fn release_burst(&mut self, direction: Direction) -> Instant {
         let Some(own) = self.stages.subscribers.as_deref_mut() else { return Instant::NEVER };
         let (shaper, mut burst) = (&mut own.shapers[direction], ArrayVec::new());
-        let count_drop = |port, reason| self.output.ports[port].counters.drops.count(reason);
-        shaper.dequeue(&mut burst, count_drop, self.now);
+        let mut count_drop = |port, reason| self.output.ports[port].counters.drops.count(reason);
+        shaper.dequeue(&mut burst, &mut count_drop, self.now);
         let due = shaper.deadline();
+        if own.has_auto_nodes() {
+            for Released { frame, slot, .. } in &burst {
+                if let Some(node) = own.auto_node(*slot) {
+                    node.on_release(frame.frame(), *slot, direction, self.now);
+                }
+            }
+        }
         let mut released = burst.drain(..).peekable();
         while let Some(&Released { port, is_for_subscriber, .. }) = released.peek() {
             let is_alike =

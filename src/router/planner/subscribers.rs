@@ -43,18 +43,30 @@ fn plan(
     let mut slots = Slots::new(old, workers);
     let mut setups: Vec<_> = (0..workers).map(|_| Setup::default()).collect();
 
+    // A node is timed on one worker, so that must have all circuits below it.
+    let auto_workers: Vec<_> = (0..config.auto.len()).map(|at| (at % workers) as u8).collect();
+    let autos: Vec<_> = config.auto_of_circuits().collect();
     let before = old.map_or_else(HashMap::new, |old| {
-        let settings = old.config.circuits.iter().zip(&old.places).map(|(circuit, &place)| {
-            (&circuit.id, (place, circuit.parent.map(|at| old.node_slots[at]), circuit.plans))
+        let circuits =
+            old.config.circuits.iter().zip(&old.places).zip(old.config.auto_of_circuits());
+        let settings = circuits.map(|((circuit, &place), auto)| {
+            let parent = circuit.parent.map(|at| old.node_slots[at]);
+            (&circuit.id, (place, (parent, circuit.plans, auto)))
         });
         settings.collect()
     });
-    let kept: Vec<_> = config.circuits.iter().map(|circuit| before.get(&circuit.id)).collect();
-    let places = place_circuits(config, kept.iter().map(|kept| kept.map(|it| it.0)), &mut slots);
-    for ((circuit, &place), kept) in config.circuits.iter().zip(&places).zip(kept) {
+    let fixed = config.circuits.iter().zip(&autos).map(|(circuit, auto)| {
+        let kept = before.get(&circuit.id).map(|&(place, _)| place);
+        let Some(worker) = auto.map(|at| auto_workers[usize::from(at)]) else { return kept };
+        Some(kept.filter(|it| it.worker == worker).unwrap_or_else(|| slots.take(worker.into())))
+    });
+    let places = place_circuits(config, fixed.collect(), &mut slots);
+    for ((circuit, &place), auto) in config.circuits.iter().zip(&places).zip(autos) {
         let (parent, plans) = (circuit.parent.map(|at| node_slots[at]), circuit.plans);
-        if kept != Some(&(place, parent, plans)) {
-            let setup = CircuitSetup { slot: place.slot, parent, plans, is_new: kept.is_none() };
+        let kept = before.get(&circuit.id).filter(|(own, _)| *own == place);
+        if kept.is_none_or(|(_, settings)| *settings != (parent, plans, auto)) {
+            let setup =
+                CircuitSetup { slot: place.slot, parent, plans, auto, is_new: kept.is_none() };
             setups[usize::from(place.worker)].circuits.push(setup);
         }
     }
@@ -64,7 +76,7 @@ fn plan(
         let kept = old.and_then(|old| old.unknown);
         let Place { worker, slot } = *unknown.insert(kept.unwrap_or_else(|| slots.take(0)));
         let plans = Directions::both(Plan { min: LOWEST_RATE, max });
-        let setup = CircuitSetup { slot, parent: None, plans, is_new: kept.is_none() };
+        let setup = CircuitSetup { slot, parent: None, plans, auto: None, is_new: kept.is_none() };
         setups[usize::from(worker)].circuits.push(setup);
     }
 
@@ -80,9 +92,10 @@ fn plan(
     let new_gates = || Directions::from_fn(|_| (0..NODE_LIMIT).map(|_| Gate::default()).collect());
     let plan = SubscriberPlan {
         config: Arc::clone(config),
-        directory: Directory::new(entries, hasher),
+        directory: Directory::new(entries, hasher, config.ignores_dscp),
         places,
         node_slots,
+        auto_workers,
         unknown,
         gates: old.map_or_else(new_gates, |old| old.gates.clone()),
     };
@@ -123,15 +136,14 @@ fn place_nodes(
     (slots, setups)
 }
 
-/// The place of each circuit, which is the `kept` one if it has that. A new circuit joins the one
+/// The place of each circuit, of which some are in `places` already. Each other joins the one
 /// before it in the tree, unless that worker has its share already. So each worker gets one stretch
 /// of the tree, and only the few nodes above two stretches are shared.
 fn place_circuits(
     config: &Subscribers,
-    kept: impl Iterator<Item = Option<Place>>,
+    mut places: Vec<Option<Place>>,
     slots: &mut Slots,
 ) -> Vec<Place> {
-    let mut places: Vec<_> = kept.collect();
     let mut loads = vec![0; slots.0.len()];
     places.iter().flatten().for_each(|place| loads[usize::from(place.worker)] += 1);
     let share = places.len().div_ceil(loads.len());

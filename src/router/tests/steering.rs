@@ -1,5 +1,6 @@
 //! TCP senders that only the receive window holds back, through the `edge` pipeline.
 
+mod subscribers;
 mod unusual;
 
 use std::collections::VecDeque;
@@ -161,6 +162,8 @@ struct Link {
     rig: Rig,
     connections: Vec<Connection>,
     delay: Duration,
+    /// Whether receivers acknowledge only every second segment, as most hosts do.
+    delays_acks: bool,
     /// What the frames have around them while they pass the router.
     wrapping: Wrapping,
     /// Frames on their way from the senders to the router, and back.
@@ -175,7 +178,7 @@ impl Link {
 
     fn through(rig: Rig, wrapping: Wrapping, cases: &[Case]) -> Self {
         let (connections, wires) = Default::default();
-        let mut link = Self { rig, connections, delay: DELAY, wrapping, wires };
+        let mut link = Self { rig, connections, delay: DELAY, delays_acks: false, wrapping, wires };
         cases.iter().for_each(|&case| link.open(case));
         link
     }
@@ -231,7 +234,10 @@ impl Link {
                 } else {
                     read(self.connection(&frame));
                     let ack = self.connection(&frame).answer(1, &frame, now).remove(0);
-                    self.rig.receive(worker, WAN, &self.wrapping.wrap(&ack));
+                    let segments = self.connection(&frame).received / u64::from(MSS);
+                    if !self.delays_acks || segments.is_multiple_of(2) {
+                        self.rig.receive(worker, WAN, &self.wrapping.wrap(&ack));
+                    }
                 }
             }
             while let Some((_, frame)) = self.wires[0].pop_front_if(|(due, _)| *due <= now) {

@@ -27,7 +27,7 @@ fn longest_ping(rig: &mut Rig, flood: impl Fn(u16) -> Vec<Datagram>) -> Duration
             rig.receive(0, WAN, &datagram.frame());
         }
         for (_, frame) in rig.run_until(at_millis(u64::from(millis) + 1)) {
-            if let Some((7, sent)) = port_and_number(&frame) {
+            if let Some((7, sent @ ..5000)) = port_and_number(&frame) {
                 delays.push(rig.now - at_millis(sent.into()));
             }
         }
@@ -73,4 +73,52 @@ fn codel_marks_what_can_take_a_mark() {
         &[36.3, 3.63],
         0.01,
     );
+}
+
+#[test]
+fn marked_traffic_gets_the_share_of_its_class_unless_marks_are_ignored() {
+    let files = Files::new("{}", &row(0, "", 1.0, 21.0));
+    for (keys, expected) in [("", [5.0, 15.0, 1.0]), ("ignore_dscp = true", [7.0; 3])] {
+        let mut greedy = Greedy::new(&files.bridge(keys), 1);
+        for dscp in [46, 0, 8] {
+            greedy.add(Datagram { dscp, ..download(0).port(dscp.into()) }, 8);
+        }
+        assert_near(&greedy.run(3000), &expected, 0.01);
+    }
+}
+
+#[test]
+fn a_thin_stream_does_not_wait_for_a_round_of_bulk_flows() {
+    let mut rig = Rig::new(&Files::new("{}", &row(0, "", 1.0, 12.0)).bridge(""));
+    // A round of the 100 flows takes 100 ms, in which the stream has the ping and ten more packets.
+    let flood = |millis: u16| {
+        let bulk = (0..2).map(|it| download(0).port(100 + (2 * millis + it) % 100));
+        let stream = Datagram { len: 100, number: u32::MAX, ..download(0).port(7) };
+        bulk.chain((millis % 10 == 5).then_some(stream)).collect()
+    };
+    assert!(longest_ping(&mut rig, flood) <= Duration::from_millis(3));
+}
+
+#[test]
+fn acks_that_fill_an_upload_are_thinned_and_the_newest_arrives() {
+    let mut rig = Rig::new(&Files::new("{}", &row(0, "", 0.1, 0.1)).bridge(""));
+    let ack = |number: u32| {
+        let mut frame = Vec::new();
+        upload(0)
+            .headers()
+            .tcp(1000, 80, 1, 500)
+            .ack(1400 * number)
+            .write(&mut frame, &[])
+            .unwrap();
+        frame
+    };
+    let mut sent = Vec::new();
+    for number in 1..=1000 {
+        rig.receive(0, LAN, &ack(number));
+        sent.extend(rig.run_until(at_millis(number.into())));
+    }
+    // The upload carries 231 ACKs a second, and would take over three more for the rest.
+    sent.extend(rig.run_until(at_millis(1050)));
+    assert_eq!(sent.last().unwrap().1, ack(1000));
+    assert_eq!(rig.drops("lan"), [(DropReason::RedundantAck, 1000 - sent.len() as u64)]);
 }

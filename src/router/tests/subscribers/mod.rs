@@ -45,7 +45,7 @@ impl Files {
 }
 
 /// An entry of network.json, with the same rate each way.
-fn node(name: &str, mbps: f64, children: &str) -> String {
+pub(super) fn node(name: &str, mbps: f64, children: &str) -> String {
     format!(
         r#""{name}": {{"downloadBandwidthMbps": {mbps}, "uploadBandwidthMbps": {mbps}, "children": {{{children}}}}}"#
     )
@@ -70,7 +70,7 @@ fn upload(circuit: usize) -> Datagram {
 }
 
 impl Rig {
-    fn subscribers(&self) -> SubscriberStats {
+    pub(super) fn subscribers(&self) -> SubscriberStats {
         self.stats().subscribers.unwrap()
     }
 }

@@ -79,6 +79,19 @@ fn a_rate_that_was_set_live_lasts_until_the_file_changes_it() {
 }
 
 #[test]
+fn a_circuit_that_moves_below_an_auto_node_of_another_worker_loses_no_packet() {
+    let network = format!("{{{},{}}}", node("A", 50.0, ""), node("B", 50.0, ""));
+    let files = |parent| Files::new(&network, &(row(0, "A", 1.0, 4.0) + &row(1, parent, 1.0, 4.0)));
+    let mut rig = Rig::with_workers(&files("B").bridge("auto = ['A', 'B']"), 2);
+    (0..10).for_each(|_| rig.receive(1, WAN, &download(1).frame()));
+    rig.reload(&files("A").bridge("auto = ['A', 'B']")).unwrap();
+    (0..10).for_each(|_| rig.receive(1, WAN, &download(1).frame()));
+    assert_eq!(rig.run_until(at_millis(100)).len(), 20);
+    assert_eq!(rig.subscribers().nodes["A"].download.bytes, 10 * 1514);
+    assert!(rig.reload(&files("A").bridge("auto = ['A']")).unwrap_err().contains("`auto`"));
+}
+
+#[test]
 fn only_a_restart_adds_subscribers_or_resizes_their_tables() {
     let files = Files::new("{}", "");
     for old in [bridged(""), files.bridge("limit = 1000")] {

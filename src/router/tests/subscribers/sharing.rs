@@ -5,7 +5,7 @@ use crate::dataplane::subscribers::Direction;
 
 #[test]
 fn a_circuit_gets_its_maximum_each_way_at_any_rate_and_frame_size() {
-    for (down, up, len) in [(0.256, 0.128, 1514), (50.0, 2.5, 64), (2000.0, 700.0, 1514)] {
+    for (down, up, len) in [(0.256, 0.1002, 1514), (50.0, 2.5, 64), (2000.0, 700.0, 1514)] {
         let files = Files::new("{}", &format!("0,,{},,0.1,0.1,{down},{up}", address(0)));
         let mut greedy = Greedy::new(&files.bridge(""), 1);
         greedy.add(Datagram { len, ..download(0) }, 20);

@@ -1,4 +1,7 @@
 //! One direction of one worker's circuits: packets in, and packets out when they are due.
+//! Within a circuit they meet what the `edge` pipeline has.
+
+mod dequeue;
 
 use std::sync::Arc;
 
@@ -6,26 +9,26 @@ use arrayvec::ArrayVec;
 use prefetch_index::prefetch_index;
 
 use super::{
-    Arrival, NodeSlot, Plan, SLOT_LIMIT,
-    flows::{CircuitQueue, FlowPool, Taken},
+    Arrival, Direction, Directions, Limits, NodeSlot, Place, Plan, SLOT_LIMIT,
+    classes::{Class, Classes},
+    flows::FlowPool,
     gate::{Access, Gate},
     meter::Meter,
-    scheduler::{QUANTUM, Scheduler},
+    round_trip::RoundTrip,
+    scheduler::Scheduler,
 };
 use crate::{
     base::{
         io::{BURST, Buffer},
-        stats::{CircuitTraffic, DropReason, NodeTraffic, TotalTraffic},
-        units::{Duration, Instant},
+        stats::{CircuitTraffic, NodeTraffic, TotalTraffic},
+        units::{Duration, Instant, Rate},
     },
     dataplane::{
-        mark::{Codel, Departure, FlowState, Load, Marker, Verdict},
+        mark::{Codel, FlowState},
         queue::QueueItem,
+        steer::Steering,
     },
-    wire::{
-        ethernet::{self, FULL_FRAME},
-        ip::{self, Ecn},
-    },
+    wire::{flow::Hasher, ip::Ecn},
 };
 
 /// A circuit's queue holds this much time at its maximum, and at least these bytes, which are the
@@ -38,12 +41,6 @@ const MIN_QUEUE_BYTES: u64 = 256 << 10;
 const FREE_ROOM_DIVISOR: usize = 16;
 /// While there is room at all, a circuit may hold this many packets.
 const MIN_PACKETS: usize = 2;
-/// CoDel's target is at least the time of this many quanta at the circuit's rate, as in CAKE.
-const TARGET_QUANTA: f64 = 1.5;
-const CODEL_TARGET: Duration = Duration::from_millis(5);
-/// The state of a ready circuit is fetched in three steps, each this many circuits ahead of the
-/// next. It is about as many cache misses as a core overlaps.
-const PREFETCH_STRIDE: usize = 4;
 
 /// A packet that waits.
 struct Queued<B> {
@@ -52,6 +49,8 @@ struct Queued<B> {
     len: u16,
     port: u16,
     ecn: Ecn,
+    class: Class,
+    is_tcp: bool,
     is_for_subscriber: bool,
 }
 
@@ -65,26 +64,52 @@ impl<B> QueueItem for Queued<B> {
 /// A packet that has left its circuit's queue.
 pub(crate) struct Released<B> {
     pub frame: B,
+    /// That of its circuit.
+    pub slot: u32,
     /// The port on which it arrived.
     pub port: u16,
     /// See [`Arrival::is_for_subscriber`].
     pub is_for_subscriber: bool,
 }
 
-/// The fields that each packet needs come first.
+/// What each packet needs is in two cache lines: the end of `classes`, and the start of `sent`.
 #[derive(Clone)]
 #[repr(C, align(64))]
 struct Circuit {
-    queue: CircuitQueue,
-    byte_limit: u32,
-    sent: Meter,
     marked: u64,
     dropped: u64,
+    /// Of the TCP connections whose data go in this direction.
+    to_sender: RoundTrip,
+    classes: Classes,
+    byte_limit: u32,
+    sent: Meter,
+    to_receiver: RoundTrip,
 }
 
+const _: () = assert!(std::mem::offset_of!(Circuit, byte_limit).is_multiple_of(64));
+
 impl Circuit {
-    fn new(queue: CircuitQueue) -> Self {
-        Self { queue, byte_limit: 0, sent: Meter::default(), marked: 0, dropped: 0 }
+    fn new(classes: Classes) -> Self {
+        let (sent, (to_sender, to_receiver)) = (Meter::default(), Default::default());
+        Self { sent, byte_limit: 0, classes, marked: 0, dropped: 0, to_sender, to_receiver }
+    }
+}
+
+/// A circuit's TCP round trips on each side of the router, in milliseconds.
+pub(crate) struct RoundTrips {
+    pub subscriber_ms: Option<f64>,
+    pub internet_ms: Option<f64>,
+}
+
+impl RoundTrips {
+    pub fn of<B>(shapers: &Directions<Shaper<B>>, slot: u32, now: Instant) -> Self {
+        let [down, up] =
+            Direction::BOTH.map(|direction| &shapers[direction].circuits[slot as usize]);
+        let second = Meter::second(now);
+        Self {
+            subscriber_ms: RoundTrip::millis([down.to_receiver, up.to_sender], second),
+            internet_ms: RoundTrip::millis([down.to_sender, up.to_receiver], second),
+        }
     }
 }
 
@@ -92,6 +117,7 @@ pub(crate) struct Shaper<B> {
     scheduler: Scheduler,
     circuits: Vec<Circuit>,
     pool: FlowPool<Queued<B>>,
+    steering: Steering,
     codel: Codel,
     /// By flow. It grows as far as flows with a standing queue need it.
     codel_states: Vec<FlowState>,
@@ -101,16 +127,20 @@ pub(crate) struct Shaper<B> {
 }
 
 impl<B: Buffer> Shaper<B> {
-    /// With room for so many `packets`. `gates` has one for each slot of a node.
-    pub fn new(packets: usize, gates: Arc<[Gate]>, rng: fastrand::Rng) -> Self {
+    /// `gates` has one for each slot of a node.
+    pub fn new(limits: Limits, gates: Arc<[Gate]>, mut rng: fastrand::Rng) -> Self {
         // A packet is queued before another is dropped to make room, so one more must fit.
-        let pool = FlowPool::new(packets + 1);
+        let pool = FlowPool::new(limits.packets + 1);
         Self {
             scheduler: Scheduler::new(gates),
             circuits: Vec::with_capacity(SLOT_LIMIT),
             codel_states: Vec::with_capacity(pool.capacity()),
             pool,
-            codel: Codel::new(&Default::default()),
+            steering: Steering::for_many_queues(
+                limits.connections,
+                Hasher::new([rng.u64(..), rng.u64(..)]),
+            ),
+            codel: Codel::scaling(),
             rng,
             packets: 0,
             totals: TotalTraffic::default(),
@@ -125,7 +155,7 @@ impl<B: Buffer> Shaper<B> {
 
     pub fn set_circuit(&mut self, slot: u32, parent: Option<NodeSlot>, plan: Plan, now: Instant) {
         let len = self.circuits.len().max(slot as usize + 1);
-        self.circuits.resize(len, Circuit::new(CircuitQueue::EMPTY));
+        self.circuits.resize(len, Circuit::new(Classes::EMPTY));
         self.circuits[slot as usize].byte_limit =
             plan.max.bytes_in(QUEUE_TIME).clamp(MIN_QUEUE_BYTES, i32::MAX as u64) as u32;
         self.scheduler.set_circuit(slot, parent, plan, now);
@@ -140,7 +170,7 @@ impl<B: Buffer> Shaper<B> {
     pub fn reset_circuit(&mut self, slot: u32) {
         let circuit = &mut self.circuits[slot as usize];
         *circuit =
-            Circuit { byte_limit: circuit.byte_limit, ..Circuit::new(circuit.queue.clone()) };
+            Circuit { byte_limit: circuit.byte_limit, ..Circuit::new(circuit.classes.clone()) };
     }
 
     /// The packets that wait.
@@ -153,12 +183,14 @@ impl<B: Buffer> Shaper<B> {
     #[inline(always)]
     pub fn prefetch_circuit(&self, slot: u32) {
         self.scheduler.prefetch(slot);
-        prefetch_index(&self.circuits, slot as usize);
+        let circuit = &self.circuits[slot as usize];
+        circuit.classes.prefetch();
+        prefetch_index(std::slice::from_ref(&circuit.sent), 0);
     }
 
     #[inline(always)]
     pub fn prefetch_flow(&self, slot: u32) {
-        self.pool.prefetch_flow(&self.circuits[slot as usize].queue);
+        self.pool.prefetch_flow(self.circuits[slot as usize].classes.queue(Class::Usual));
     }
 
     /// Queues a frame that came from `port`, while the worker has `room` for so many more. If
@@ -172,16 +204,21 @@ impl<B: Buffer> Shaper<B> {
         room: usize,
         now: Instant,
     ) -> Option<u16> {
-        let &Arrival { place, ecn, is_for_subscriber, flow, host, .. } = arrival;
+        let &Arrival { place, ecn, class, is_tcp, is_for_subscriber, flow, host, .. } = arrival;
         let len = buffer.frame().len().min(u16::MAX.into()) as u16;
         let circuit = &mut self.circuits[place.slot as usize];
         let packet_limit = (room / FREE_ROOM_DIVISOR).max(MIN_PACKETS.min(room * MIN_PACKETS));
-        let is_full = circuit.queue.packets as usize >= packet_limit
+        let is_full = circuit.classes.packets() as usize >= packet_limit
             || self.scheduler.backlog(place.slot) >= circuit.byte_limit;
-        let queued = Queued { buffer, since: now, len, port, ecn, is_for_subscriber };
-        self.pool.push(&mut circuit.queue, flow, host, queued);
+        let queued =
+            Queued { buffer, since: now, len, port, ecn, class, is_tcp, is_for_subscriber };
+        circuit.classes.with(
+            class,
+            #[inline(always)]
+            |queue| self.pool.push(queue, flow, host, queued),
+        );
         // The flow that filled the circuit bears the loss (RFC 8290, section 4.1).
-        let dropped = is_full.then(|| self.pool.pop_longest(&mut circuit.queue)).flatten();
+        let dropped = is_full.then(|| circuit.classes.pop_longest(&mut self.pool)).flatten();
         let dropped_bytes = dropped.as_ref().map_or(0, Queued::bytes);
         self.scheduler.on_arrival(place.slot, len.into(), dropped_bytes, now);
         let Some(dropped) = dropped else {
@@ -193,106 +230,40 @@ impl<B: Buffer> Shaper<B> {
         Some(dropped.port)
     }
 
-    /// Fills the empty `burst` with packets that are due. Those that CoDel drops are reported
-    /// to `on_drop`, each with the port from which it came.
-    #[inline(never)]
-    pub fn dequeue(
+    /// Shows the steering the frames among `arrivals` that travel against this shaper's `direction`.
+    /// It may lower their TCP receive windows, to no more than the `cap` of their circuit's slot.
+    #[inline]
+    pub fn steer(
         &mut self,
-        burst: &mut ArrayVec<Released<B>, BURST>,
-        mut on_drop: impl FnMut(u16, DropReason),
+        arrivals: &mut [(B, Arrival)],
+        direction: Direction,
+        cap: impl Fn(u32) -> Rate,
         now: Instant,
     ) {
-        self.scheduler.advance(now);
-        let mut picks = ArrayVec::new();
-        self.pick(&mut picks, now);
-        self.packets -= picks.len();
-        let second = Meter::second(now);
-        for (slot, mut taken) in picks {
-            let verdict = self.run_codel(slot, &mut taken, now);
-            let Queued { mut buffer, since, len, port, ecn, is_for_subscriber } = taken.item;
+        let mut returns = ArrayVec::<_, BURST>::new();
+        for (buffer, arrival) in arrivals {
+            if arrival.is_tcp
+                && arrival.direction != direction
+                && let Some(segment) = self.steering.read_return(buffer.frame())
+            {
+                self.prefetch_circuit(arrival.place.slot);
+                returns.push((segment, buffer, &*arrival));
+            }
+        }
+        returns.iter().for_each(|(segment, ..)| self.steering.prefetch(segment));
+        for (segment, buffer, arrival) in &mut returns {
+            let Arrival { place: Place { slot, .. }, class, .. } = **arrival;
             let circuit = &mut self.circuits[slot as usize];
-            if verdict != Verdict::Pass && ecn == Ecn::NotEct {
-                circuit.dropped += 1;
-                self.totals.dropped += 1;
-                self.scheduler.refund(slot, len.into());
-                on_drop(port, DropReason::Aqm);
-                continue;
-            } else if verdict != Verdict::Pass {
-                ip::set_ecn(ethernet::payload_mut(buffer.frame_mut()), Ecn::Ce);
-                circuit.marked += 1;
-                self.totals.ce_marked += 1;
-            }
-            circuit.sent.record(len.into(), now - since, second);
-            self.totals.packets += 1;
-            self.totals.bytes += u64::from(len);
-            burst.push(Released { frame: buffer, port, is_for_subscriber });
+            let queue = circuit.classes.queue(class);
+            let share =
+                circuit.classes.share(class) * FlowPool::<Queued<B>>::share_of_newcomer(queue);
+            let capacity = self
+                .scheduler
+                .available_rate(slot)
+                .min(cap(slot).max(self.scheduler.minimum(slot)));
+            let sample = self.steering.on_return(segment, buffer.frame_mut(), capacity, share, now);
+            sample.inspect(|&sample| circuit.to_receiver.record(sample, Meter::second(now)));
         }
-    }
-
-    /// Takes what the ready circuits can pay for, without reading any frame.
-    #[inline(always)]
-    fn pick(&mut self, picks: &mut ArrayVec<(u32, Taken<Queued<B>>), BURST>, now: Instant) {
-        while let Some(slot) = self.scheduler.ready(0) {
-            if let Some(later) = self.scheduler.ready(3 * PREFETCH_STRIDE) {
-                self.prefetch_circuit(later);
-            }
-            if let Some(later) = self.scheduler.ready(2 * PREFETCH_STRIDE) {
-                self.prefetch_flow(later);
-            }
-            if let Some(later) = self.scheduler.ready(PREFETCH_STRIDE) {
-                self.pool.prefetch_item(&self.circuits[later as usize].queue);
-            }
-            let queue = &mut self.circuits[slot as usize].queue;
-            loop {
-                if picks.is_full() {
-                    return;
-                }
-                let Some(taken) = self.pool.pop(queue, self.scheduler.credit(slot)) else { break };
-                self.scheduler.spend(slot, taken.item.bytes());
-                taken.item.buffer.prefetch();
-                picks.push((slot, taken));
-            }
-            self.scheduler.end_turn(now);
-        }
-    }
-
-    #[inline(always)]
-    fn run_codel(&mut self, slot: u32, taken: &mut Taken<Queued<B>>, now: Instant) -> Verdict {
-        let is_short =
-            u64::from(taken.flow_backlog) <= FULL_FRAME || now - taken.item.since < CODEL_TARGET;
-        match is_short && !*self.pool.is_watched(taken.flow) {
-            true => Verdict::Pass,
-            false => self.run_codel_with_state(slot, taken, now),
-        }
-    }
-
-    #[inline(never)]
-    fn run_codel_with_state(
-        &mut self,
-        slot: u32,
-        &mut Taken { ref mut item, flow, flow_backlog }: &mut Taken<Queued<B>>,
-        now: Instant,
-    ) -> Verdict {
-        let index = flow as usize;
-        if !std::mem::replace(self.pool.is_watched(flow), true) {
-            self.codel_states.resize(self.codel_states.len().max(index + 1), FlowState::default());
-            self.codel_states[index] = FlowState::default();
-        }
-        let capacity = self.scheduler.available_rate(slot);
-        let tolerance = capacity.time_for(QUANTUM.into()).scaled(TARGET_QUANTA) - CODEL_TARGET;
-        self.codel.on_departure(Departure {
-            now,
-            sojourn: (now - item.since) - tolerance,
-            backlog: self.scheduler.backlog(slot).into(),
-            flow_backlog,
-            flow: &mut self.codel_states[index],
-            rng: &mut self.rng,
-            ecn: item.ecn,
-            frame: &mut [],
-            field_protocol: None,
-            is_coupled: false,
-            load: Load::default(),
-        })
     }
 
     /// When there will be something to dequeue.
@@ -302,7 +273,11 @@ impl<B: Buffer> Shaper<B> {
     }
 
     pub fn totals(&self) -> TotalTraffic {
-        TotalTraffic { backlog_packets: self.packets as u64, ..self.totals }
+        TotalTraffic {
+            backlog_packets: self.packets as u64,
+            steering: self.steering.stats(),
+            ..self.totals
+        }
     }
 
     /// This worker's part of what has passed a node.
