@@ -32,8 +32,8 @@ impl Capture {
             let mut pcap = PcapWriter::new(BufWriter::new(File::create(&capture.path)?))?;
             for frame in frames {
                 let mut frame = frame?;
-                frame.resize(FRAME_LEN, 0);
-                pcap.write_packet(&PcapPacket::new(Duration::ZERO, FRAME_LEN as u32, frame)?)?;
+                frame.resize(frame.len().max(FRAME_LEN), 0);
+                pcap.write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, frame)?)?;
                 capture.frames += 1;
             }
             pcap.flush()?;

@@ -112,9 +112,18 @@ pub struct Lotka<'a> {
 impl Lotka<'_> {
     /// Asks the control socket itself. Starting `lotka stats` would blur the window's ends.
     pub fn stats(&self) -> Result<Value> {
+        self.ask("stats")
+    }
+
+    /// The same without each subscriber's counters, which take long to read.
+    pub fn totals(&self) -> Result<Value> {
+        self.ask("totals")
+    }
+
+    fn ask(&self, command: &str) -> Result<Value> {
         let mut socket = UnixStream::connect(self.router.folder().join("lotka.sock"))
             .with_context(|| self.router.process.output())?;
-        socket.write_all(b"{\"command\":\"stats\"}\n")?;
+        socket.write_all(format!("{{\"command\":\"{command}\"}}\n").as_bytes())?;
         let mut line = String::new();
         BufReader::new(socket).read_line(&mut line)?;
         let mut answer: Value = serde_json::from_str(&line)?;

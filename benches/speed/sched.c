@@ -3,7 +3,9 @@
  * and send on port 1. It keeps a standing backlog, and ends if it ever drops a packet.
  * It neither routes nor marks.
  *
- * Arguments after DPDK's: PIPES, QUEUES in each pipe (both powers of two), BACKLOG in packets.
+ * Arguments after DPDK's: PIPES, QUEUES in each pipe, BACKLOG in packets, and the SIZE of a queue.
+ * All but BACKLOG are powers of two. With QUEUES 0, each destination has a pipe, as a subscriber
+ * would, and needs no lookup to find it.
  */
 
 /* rte_sched.h itself calls experimental functions. */
@@ -17,7 +19,7 @@
 
 #include "pool.h"
 
-enum { BURST = 64, RING = 1024, QUEUE_SIZE = 256, FIELD_PROTOCOL = 253, FIELD_LEN = 8 };
+enum { BURST = 64, RING = 1024, FIELD_PROTOCOL = 253, FIELD_LEN = 8 };
 
 /* In bytes a second: more than a core can send. */
 static const uint64_t RATE = 12500000000;
@@ -40,7 +42,7 @@ static void start_port(uint16_t port, struct rte_mempool *pool)
 }
 
 /* One subport, whose pipes have only their best-effort queues, with equal weights. */
-static struct rte_sched_port *make_scheduler(uint32_t pipes)
+static struct rte_sched_port *make_scheduler(uint32_t pipes, uint16_t queue_size)
 {
 	struct rte_sched_subport_profile_params profile = { .tb_rate = RATE, .tb_size = 1000000, .tc_period = 10 };
 	struct rte_sched_pipe_params pipe = {
@@ -49,7 +51,7 @@ static struct rte_sched_port *make_scheduler(uint32_t pipes)
 	};
 	struct rte_sched_subport_params subport = {
 		.n_pipes_per_subport_enabled = pipes, .pipe_profiles = &pipe, .n_pipe_profiles = 1,
-		.n_max_pipe_profiles = 1, .qsize[RTE_SCHED_TRAFFIC_CLASS_BE] = QUEUE_SIZE,
+		.n_max_pipe_profiles = 1, .qsize[RTE_SCHED_TRAFFIC_CLASS_BE] = queue_size,
 	};
 	struct rte_sched_port_params params = {
 		.name = "bench", .socket = rte_socket_id(), .rate = RATE, .mtu = RTE_ETHER_MAX_LEN,
@@ -79,11 +81,16 @@ static uint32_t flow_hash(const struct rte_mbuf *frame)
 	return rte_hash_crc_4byte(ports, crc) * 0x9e3779b1u >> 16;
 }
 
+static uint32_t destination(const struct rte_mbuf *frame)
+{
+	return rte_be_to_cpu_32(rte_pktmbuf_mtod_offset(frame, const struct rte_ipv4_hdr *, RTE_ETHER_HDR_LEN)->dst_addr);
+}
+
 int main(int argc, char **argv)
 {
 	int taken = rte_eal_init(argc, argv);
 
-	require(taken >= 0 && argc - taken == 4, "start without PIPES QUEUES BACKLOG");
+	require(taken >= 0 && argc - taken == 5, "start without PIPES QUEUES BACKLOG SIZE");
 	uint32_t pipes = atoi(argv[taken + 1]), queues = atoi(argv[taken + 2]);
 	int standing = atoi(argv[taken + 3]), backlog = 0;
 	struct rte_mempool *pool =
@@ -92,7 +99,7 @@ int main(int argc, char **argv)
 	require(pool != NULL, "make the pool");
 	start_port(0, pool);
 	start_port(1, pool);
-	struct rte_sched_port *scheduler = make_scheduler(pipes);
+	struct rte_sched_port *scheduler = make_scheduler(pipes, atoi(argv[taken + 4]));
 
 	for (;;) {
 		struct rte_mbuf *frames[BURST];
@@ -101,10 +108,10 @@ int main(int argc, char **argv)
 			int count = rte_eth_rx_burst(0, 0, frames, BURST);
 
 			for (int i = 0; i < count; i++) {
-				uint32_t hash = flow_hash(frames[i]);
+				uint32_t hash = queues ? flow_hash(frames[i]) : destination(frames[i]) << 2;
 
 				rte_sched_port_pkt_write(scheduler, frames[i], 0, hash >> 2 & (pipes - 1),
-							 RTE_SCHED_TRAFFIC_CLASS_BE, hash & (queues - 1), RTE_COLOR_GREEN);
+							 RTE_SCHED_TRAFFIC_CLASS_BE, hash & (queues - 1) & 3, RTE_COLOR_GREEN);
 			}
 			require(rte_sched_port_enqueue(scheduler, frames, count) == count, "queue every packet");
 			backlog += count;

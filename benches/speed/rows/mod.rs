@@ -6,6 +6,7 @@ mod latency;
 mod loops;
 mod scheduling;
 mod steering;
+mod subscribers;
 mod table;
 mod tunnel;
 mod workers;
@@ -26,6 +27,7 @@ pub const GROUPS: [(&str, &[Row]); 9] = [
     ("workers", workers::ROWS),
     ("table", table::ROWS),
     ("flows", flows::ROWS),
+    ("subscribers", subscribers::ROWS),
     ("delay", latency::ROWS),
 ];
 

@@ -1,6 +1,6 @@
 //! Flow queues with a standing backlog, a marker and the shaper, beside l3fwd and rte_sched.
 
-use std::{collections::HashMap, ops::RangeInclusive, time::Duration};
+use std::{collections::HashMap, ops::RangeInclusive, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use lotka_lab::wait_for;
@@ -187,6 +187,9 @@ struct Layout {
     queues: u32,
 }
 
+/// The packets that fit into each queue of rte_sched.
+const QUEUE_SIZE: u32 = 256;
+
 const LAYOUTS: [Layout; 4] = [
     Layout { pipes: 4096, queues: 1 },
     Layout { pipes: 1024, queues: 1 },
@@ -194,16 +197,20 @@ const LAYOUTS: [Layout; 4] = [
     Layout { pipes: 256, queues: 4 },
 ];
 
-fn sched(bench: &Bench, marker: Marker, backlog: usize) -> Result<Sample> {
-    let program = bench.once("sched", || {
+pub fn sched_program(bench: &Bench) -> Result<PathBuf> {
+    bench.once("sched", || {
         let sources = vec![("sched.c".into(), include_str!("../sched.c").into())];
         peer::build("sched", sources, "-Wall -Wextra -Werror sched.c")
-    })?;
+    })
+}
+
+fn sched(bench: &Bench, marker: Marker, backlog: usize) -> Result<Sample> {
+    let program = sched_program(bench)?;
     let ports = marker.ports(bench)?;
     let mpps = |Layout { pipes, queues }, windows: &[Duration]| {
         let mut command = peer::command(bench, &program, &ports, 256)?;
         command.env("POOL_PACKED", "1").arg(format!("-l{}", bench.core)).arg("--");
-        command.args([pipes, queues, backlog as u32].map(|number| number.to_string()));
+        command.args([pipes, queues, backlog as u32, QUEUE_SIZE].map(|number| number.to_string()));
         Peer::start(&mut command)?.forwarded(windows)
     };
     let best @ Layout { pipes, queues } = bench.rank(
