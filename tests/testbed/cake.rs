@@ -23,6 +23,7 @@ use crate::{
     support::bounds::{self, Figures, Limit},
 };
 
+pub const DELAY_MILLIS: f64 = 40.0;
 /// A rate for each second.
 const TRACE: &str = include_str!("../../conf/traces/swing.csv");
 /// The fraction of the link's frames that is TCP's payload.
@@ -113,7 +114,7 @@ impl Path {
 }
 
 fn config(socket: &std::path::Path, up_keys: &str, down_keys: &str) -> String {
-    port("lan", "af_packet:lan", 0, 1, &format!("delay = '40ms'\n{up_keys}"))
+    port("lan", "af_packet:lan", 0, 1, &format!("delay = '{DELAY_MILLIS}ms'\n{up_keys}"))
         + &port("vm", &format!("vhost:{}", socket.display()), 1, 1, down_keys)
         + "[[route]]\nprefix = '198.18.2.0/24'\nvia = '198.18.1.2'"
 }

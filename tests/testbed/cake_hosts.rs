@@ -1,10 +1,10 @@
 //! CAKE and `edge` in turn, on a link that two hosts fill in both directions while a third pings.
 
 use anyhow::Result;
-use lotka_lab::{Percentiles, Pings, Transfer, percentile};
+use lotka_lab::{Percentiles, Pings, Transfer};
 
 use crate::{
-    cake::{Path, laps, setting},
+    cake::{DELAY_MILLIS, Path, laps, setting},
     guest::wait_for_ping,
     network::Network,
     support::bounds::{self, Figures, Limit},
@@ -22,6 +22,7 @@ const LAP: usize = 5;
 struct Outcome {
     /// Mbit/s by direction, and then by host.
     goodput: [[f64; 2]; 2],
+    /// Above the emulated delay. Idle pings are no baseline, since they must wake the guest.
     ping_delay: Percentiles,
 }
 
@@ -44,7 +45,6 @@ fn load(network: &Network, seconds: usize) -> Result<Outcome> {
     for end in [hosts, &network.left] {
         end.shell("ip tcp_metrics flush")?;
     }
-    let idle = percentile(&Pings::start(hosts, SERVER, 10)?.round_trips()?, 0.5);
 
     let mut transfers = Vec::new();
     for (direction, flag) in [(0, "--reverse"), (1, "")] {
@@ -63,7 +63,7 @@ fn load(network: &Network, seconds: usize) -> Result<Outcome> {
     let mbit = transfers.iter_mut().map(Transfer::goodput).collect::<Result<Vec<_>>>()?;
     Ok(Outcome {
         goodput: [[mbit[0], mbit[1]], [mbit[2], mbit[3]]],
-        ping_delay: Percentiles::above(idle, &pings),
+        ping_delay: Percentiles::above(DELAY_MILLIS, &pings),
     })
 }
 
