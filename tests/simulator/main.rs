@@ -2,8 +2,10 @@
 
 mod command;
 mod controllers;
+mod cross_traffic;
 mod edge;
 mod hidden_link;
+mod loop_loss;
 mod rate_schemes;
 mod results;
 mod sharing;

@@ -230,6 +230,12 @@ pub struct SenderStats {
     pub hidden_link: Option<EstimateStats>,
     /// The fraction of its packets that arrive marked, from 0 to 1.
     pub mark_fraction: f64,
+    /// The fraction of its messages that are lost with no sign of congestion, from 0 to 1.
+    #[serde(default)]
+    pub random_loss: f64,
+    /// The whole capacity of a bottleneck for which traffic outside the loop competes.
+    #[serde(default)]
+    pub shared_capacity_bps: Option<u64>,
     /// The loop's round trip without queueing, once it has been measured.
     pub min_rtt_ms: Option<f64>,
     /// Bytes that have been sent, and that no report has covered yet.

@@ -73,6 +73,8 @@ const LOOP: &[Family<LoopStats>] = &[
     ("loop_echoed_rate_bytes_per_second", "What the peer can pass on.", |it| in_bytes(it.sender.echoed_rate_bps?)),
     ("loop_estimated_rate_bytes_per_second", "The capacity that auto has found.", |it| in_bytes(it.sender.estimated_rate_bps?)),
     ("loop_mark_ratio", "The average fraction of sent packets that were marked.", |it| Some(it.sender.mark_fraction)),
+    ("loop_random_loss_ratio", "The average fraction of messages lost at random.", |it| Some(it.sender.random_loss)),
+    ("loop_shared_capacity_bytes_per_second", "A bottleneck for which other traffic competes.", |it| in_bytes(it.sender.shared_capacity_bps?)),
     ("loop_min_rtt_seconds", "The round trip without queueing.", |it| Some(it.sender.min_rtt_ms? / 1e3)),
     ("loop_in_flight_bytes", "Sent, and not yet reported.", |it| count(it.sender.in_flight_bytes)),
     ("loop_tx_packets_total", "Data packets sent.", |it| count(it.sender.packets)),

@@ -131,6 +131,7 @@ pub(crate) struct Estimator {
     last_room: Instant,
     /// Until then, the deliveries still show a check of the base delay, and not the capacity.
     hold_until: Instant,
+    last_rise: Option<Instant>,
 }
 
 impl Estimator {
@@ -150,6 +151,7 @@ impl Estimator {
             last_full: Instant::START,
             last_room: Instant::START,
             hold_until: Instant::START,
+            last_rise: None,
         }
     }
 
@@ -158,6 +160,22 @@ impl Estimator {
     /// waits a round trip longer.
     pub fn for_reports(jitter: Option<Duration>) -> Self {
         Self { gain_delay_rtts: GAIN_DELAY_RTTS + 1.0, ..Self::new(jitter) }
+    }
+
+    /// Goes on from a link that is full at `rate` just now, in place of searching for its capacity.
+    pub fn start_at(&mut self, rate: Rate, now: Instant) {
+        (self.rate, self.startup) = (rate.clamp(LOWEST_RATE, HIGHEST_RATE), Startup::Over);
+        (self.last_full, self.last_room) = (now, now);
+    }
+
+    /// When the link was last full.
+    pub fn last_full(&self) -> Instant {
+        self.last_full
+    }
+
+    /// When a check last found a delay that it could not drain.
+    pub fn last_rise(&self) -> Option<Instant> {
+        self.last_rise
     }
 
     pub fn set_jitter(&mut self, jitter: Option<Duration>) {
@@ -179,10 +197,15 @@ impl Estimator {
     }
 
     /// The queueing that keeps the link full.
-    fn target(&self) -> Duration {
+    pub fn target(&self) -> Duration {
         MIN_TARGET.max(self.base_rtt.scaled(TARGET_OF_RTT))
             + self.jitter.unwrap_or_else(|| self.queue.jitter_allowance())
-            + self.rate.time_for(FULL_FRAME).min(MAX_FRAME_TIME)
+            + self.frame_time()
+    }
+
+    /// The part of the target that a full frame needs to cross the link.
+    pub fn frame_time(&self) -> Duration {
+        self.rate.time_for(FULL_FRAME).min(MAX_FRAME_TIME)
     }
 
     /// The round trip with no queue in this direction.
@@ -229,6 +252,7 @@ impl Estimator {
             self.base_check.on_sample(sample.queueing, rtt, target, self.rate, now)
         {
             self.queue.remove(rise);
+            self.last_rise = if rise > Duration::ZERO { Some(now) } else { self.last_rise };
             self.rate = self.rate.max(rate_before);
             self.hold_until = now + self.full_rtt();
             (self.last_full, self.last_room) = (self.hold_until, self.hold_until);

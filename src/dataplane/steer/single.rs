@@ -90,7 +90,14 @@ impl Steering {
         now: Instant,
     ) -> Option<Duration> {
         let (target, filter, mut round_trip) = (self.target, self.filter(), None);
-        let limit = Limit { capacity, first_share, target, link_slack: None, filter };
+        let limit = Limit {
+            capacity,
+            first_share,
+            target,
+            link_slack: None,
+            filter,
+            repair_rtt: Duration::ZERO,
+        };
         self.lower_window(*key, segment, frame, &limit, now, |it| {
             round_trip = it.take_receiver_sample();
         });

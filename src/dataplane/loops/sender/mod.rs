@@ -41,8 +41,6 @@ const PORT_LIMITED_ABOVE: f64 = 0.95;
 /// A retransmission comes this many base round trips late: its request waits for a report, and it
 /// waits in the link's queue.
 const REPAIR_ROUND_TRIPS: f64 = 1.4;
-/// The fraction of lost messages is a moving average over about this many.
-const LOSS_MESSAGES: f64 = 2000.0;
 /// Every IPv4 path is taken to carry packets of this length (RFC 791).
 const MIN_IPV4_MTU: usize = 576;
 
@@ -96,8 +94,6 @@ pub(crate) struct Sender<B> {
     reported: u32,
     reports: u64,
     rekeys: u64,
-    /// The fraction of its messages that the path loses.
-    loss: f64,
     /// Whether the last report asked for packets.
     is_repairing: bool,
     /// `None` if a probe should leave at once.
@@ -140,7 +136,6 @@ impl<B: Buffer> Sender<B> {
             reported: 0,
             reports: 0,
             rekeys: 0,
-            loss: 0.0,
             is_repairing: false,
             last_sent: None,
             last_packet: None,
@@ -284,16 +279,15 @@ impl<B: Buffer> Sender<B> {
             let arrived = ahead(feedback.bytes.get(), previous.bytes.get()).unwrap_or(0);
             let lost = passed.saturating_sub(arrived);
             self.path_mtu.on_report(arrived, lost, report.longest.get(), now);
-            let gained = |count: fn(&Feedback) -> u32| {
-                f64::from(ahead(count(&feedback), count(&previous)).unwrap_or(0))
-            };
-            let (lost, arrived) = (gained(|it| it.lost.get()), gained(|it| it.packets.get()));
-            self.loss = (self.loss * LOSS_MESSAGES + lost) / (LOSS_MESSAGES + lost + arrived);
         }
         self.is_repairing = self.repairs && !requests.is_empty();
         if self.repairs {
             self.repairer.on_requests(requests, report.newest.get());
-            self.repairer.set_path(self.loss, self.rate_control.interval, now);
+            self.repairer.set_path(
+                self.rate_control.random_loss(),
+                self.rate_control.interval,
+                now,
+            );
         }
         Ok(())
     }
@@ -361,8 +355,8 @@ impl<B: Buffer> Sender<B> {
             self.share.update(exits, self.attachment.port_exit, demand, now);
             self.cost = upstream_cost + exits[self.attachment.port_exit].price.load();
         }
-        self.rate_control
-            .refresh(Conditions { own_link: self.own_link(exits), is_up: self.is_up(now) });
+        let conditions = Conditions { own_link: self.own_link(exits), is_up: self.is_up(now) };
+        self.rate_control.refresh(conditions, self.pipeline.bytes(), now);
         self.pacer.set_rate(self.rate_control.pacing_rate, now);
         let (is_up, efficiency) = (self.is_up(now), self.repairer.efficiency());
         let rate = self.rate_control.rate.scaled(efficiency);

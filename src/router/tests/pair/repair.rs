@@ -49,7 +49,7 @@ fn the_last_packet_before_a_pause_is_repaired_too() {
 #[test]
 fn a_call_never_waits_for_another_flows_loss() {
     let mut rng = fastrand::Rng::with_seed(1);
-    let loses_bulk = move |_, frame: &[u8]| frame.len() > 1000 && rng.f64() < 0.02;
+    let loses_bulk = move |_, frame: &[u8]| frame.len() > 1000 && rng.f64() < 0.05;
     let mut pair = Pair::offering(10, KEY, dropping(ONE_WAY, loses_bulk));
     pair.run(500);
     let mut waits_seen = 0;
@@ -62,20 +62,20 @@ fn a_call_never_waits_for_another_flows_loss() {
         assert!(took < ONE_WAY * 2, "{took}");
         waits_seen += u32::from(pair.stats(FAR).receiver.repair.waiting_packets > 0);
     }
-    assert!(waits_seen > 50, "{waits_seen}");
+    assert!(waits_seen > 100, "{waits_seen}");
 }
 
 #[test]
 fn repairs_stay_inside_the_loops_rate() {
     for one_way in [ONE_WAY, LONG_WAY] {
-        let mut pair = Pair { path: lossy(one_way, 0.01, 1), ..Pair::new("max_rate = '10mbit'") };
+        let mut pair = Pair { path: lossy(one_way, 0.05, 1), ..Pair::new("max_rate = '10mbit'") };
         pair.tick = Duration::from_micros(500);
         pair.run(10_000);
         let frames = pair.record(NEAR, 5000);
         let counted = frames.iter().filter(|frame| kind(frame) == lgcc::DATA || is_repair(frame));
         let mbit = counted.map(|frame| frame.len() - 56).sum::<usize>() as f64 * 8.0 / 5e6;
         assert!((9.0..10.02).contains(&mbit), "{mbit} Mbit/s");
-        assert!(frames.iter().filter(|frame| is_repair(frame)).count() > 30);
+        assert!(frames.iter().filter(|frame| is_repair(frame)).count() > 200);
     }
 }
 

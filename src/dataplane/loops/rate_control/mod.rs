@@ -1,17 +1,33 @@
 //! What a sender makes of its feedback: a rate, and pauses that drain what has piled up.
 
-use super::{
-    REPORTS_PER_INTERVAL, Settings,
+mod competition;
+mod congestion;
+mod congestion_window;
+mod cross_traffic;
+mod hidden_link;
+mod loss;
+mod loss_ceiling;
+mod loss_rate;
+mod min_rtt;
+mod path;
+mod train;
+
+use self::{
+    competition::Load,
+    congestion::Signals,
+    cross_traffic::CrossTraffic,
     hidden_link::HiddenLink,
-    loss::LossCeiling,
+    loss::Loss,
     min_rtt::{LoopState, MinRtt, Phase},
+    path::{Path, Progress},
 };
+use super::{REPORTS_PER_INTERVAL, Settings, Sharing};
 use crate::{
     base::{
         stats::SenderStats,
         units::{Duration, Instant, Rate},
     },
-    congestion::lgcc::Lgcc,
+    congestion::lgcc::{Algorithm, Lgcc},
     dataplane::auto::{Guidance, INITIAL_RTT},
     wire::{ahead, ethernet::FULL_FRAME, lgcc::Feedback},
 };
@@ -41,6 +57,19 @@ const PACING_SURPLUS: f64 = 0.5;
 const MAX_BURST_QUEUE: Duration = Duration::from_millis(60);
 /// The mean frame length is a moving average over about this many intervals.
 const MEAN_FRAME_INTERVALS: u64 = 4;
+/// Where reports get lost, the sender asks for up to this many in an interval, so that its window
+/// does not run out while it waits for the next.
+const MAX_REPORTS_PER_INTERVAL: u64 = 16;
+/// Marks that come with less of a queue than this are the receiver's.
+const MARKING_QUEUE: Duration = Duration::from_micros(500);
+/// A loop of known capacity stops estimating a bottleneck that has not been full for this long.
+const BOTTLENECK_MEMORY: Duration = Duration::from_secs(30);
+/// Random loss below this fraction may be the misread loss of a shared queue.
+const SLIGHT_LOSS: f64 = 0.002;
+/// A loop is busy while it uses this part of its rate.
+const BUSY_ABOVE: f64 = 0.4;
+/// The window at the floor has this much to spare, for a queue that others make longer.
+const FLOOR_HEADROOM: f64 = 1.05;
 
 /// A pause in sending, for as long as `bytes` would take.
 #[derive(Clone, Copy)]
@@ -61,7 +90,10 @@ pub(super) struct Conditions {
 pub(super) struct RateControl {
     settings: Settings,
     controller: Lgcc,
-    ceiling: LossCeiling,
+    path: Path,
+    loss: Loss,
+    cross_traffic: CrossTraffic,
+    /// Set under `auto`, and once a loop of known capacity has met a bottleneck on its path.
     link: Option<HiddenLink>,
     min_rtt: MinRtt,
     /// The newest report of this session.
@@ -77,6 +109,9 @@ pub(super) struct RateControl {
     pub guidance: Option<Guidance>,
     /// The time between two steps of the congestion controller.
     pub interval: Duration,
+    report_gap: Duration,
+    /// The gap between reports while a train is leaving.
+    train_gap: Option<Duration>,
     /// The most bytes in flight. It stops a sender whose reports have stopped.
     pub window: u64,
     pause: Pause,
@@ -89,7 +124,9 @@ impl RateControl {
         Self {
             settings,
             controller: Lgcc::new(settings.controller, INITIAL_RATE),
-            ceiling: LossCeiling::new(),
+            path: Path::new(),
+            loss: Loss::new(),
+            cross_traffic: CrossTraffic::new(),
             link: settings.is_auto.then(|| HiddenLink::new(settings.jitter)),
             min_rtt: MinRtt::default(),
             latest: None,
@@ -99,6 +136,8 @@ impl RateControl {
             pacing_rate: INITIAL_RATE,
             guidance: None,
             interval: INITIAL_RTT,
+            report_gap: INITIAL_RTT / REPORTS_PER_INTERVAL,
+            train_gap: None,
             window: 0,
             pause: Pause { bytes: 0, since: Instant::START },
             inputs: None,
@@ -107,14 +146,18 @@ impl RateControl {
 
     pub fn set_settings(&mut self, settings: Settings) {
         if settings.is_auto != self.settings.is_auto {
-            self.link = settings.is_auto.then(|| HiddenLink::new(settings.jitter));
-            if let Some(report) = self.latest {
-                self.min_rtt.phase = Phase::Measuring(report.timestamp.get());
-            }
+            self.replace_link(settings.is_auto.then(|| HiddenLink::new(settings.jitter)));
         }
         self.link.iter_mut().for_each(|link| link.estimator.set_jitter(settings.jitter));
         self.controller.set_settings(settings.controller);
         (self.settings, self.inputs) = (settings, None);
+    }
+
+    fn replace_link(&mut self, link: Option<HiddenLink>) {
+        (self.link, self.cross_traffic) = (link, CrossTraffic::new());
+        if let Some(report) = self.latest {
+            self.min_rtt.phase = Phase::Measuring(report.timestamp.get());
+        }
     }
 
     /// Begins a session, in which the receiver's counts and clock are new.
@@ -123,6 +166,7 @@ impl RateControl {
         self.pause = Pause { bytes: 0, since: now };
         self.min_rtt.restart(now);
         self.link.iter_mut().for_each(HiddenLink::restart);
+        self.cross_traffic.restart();
         self.inputs = None;
     }
 
@@ -144,20 +188,34 @@ impl RateControl {
 
     #[inline]
     pub fn report_gap(&self) -> Duration {
-        self.interval / REPORTS_PER_INTERVAL
+        self.report_gap
     }
 
     /// The gap between reports that the sender's headers ask for.
     #[inline]
     pub fn requested_gap(&self) -> Duration {
-        self.link.as_ref().map_or(self.report_gap(), |link| link.dithered(self.report_gap()))
+        let dithered = self.link.as_ref().map(|link| link.dithered(self.report_gap));
+        self.train_gap.or(dithered).unwrap_or(self.report_gap)
+    }
+
+    /// The average fraction of messages that are lost with no sign of congestion.
+    pub fn random_loss(&self) -> f64 {
+        self.loss.random()
+    }
+
+    /// Whether marks set the rate by the paper's rule, and not as they would set TCP's.
+    fn follows_paper(&self) -> bool {
+        self.settings.controller.algorithm != Algorithm::Hybrid
+            || self.settings.sharing != Sharing::Rate
     }
 
     /// Takes a report that is newer than the latest, and leaves `in_flight` bytes unreported.
     /// `own_link` is what the sender's port can carry.
     pub fn on_report(&mut self, report: Feedback, in_flight: u64, own_link: Rate, now: Instant) {
+        let previous_rtt = self.path.latest_rtt;
+        let progress = self.path.on_report(&report, self.latest.as_ref(), now);
         if let Some(link) = &mut self.link {
-            link.on_report(&report, self.latest.as_ref(), now);
+            link.on_report(&report, &progress, now);
         } else {
             let tolerance =
                 self.slack() / TOLERANCE_DIVISOR + self.rate.time_for(FULL_FRAME).min(INITIAL_RTT);
@@ -173,36 +231,95 @@ impl RateControl {
                 Rate::of(INITIAL_WINDOW, rtt.max(MIN_INTERVAL)),
             );
         }
+        self.answer_congestion(&report, &progress, previous_rtt, now);
+        if let Some(link) = self.link.as_ref().filter(|_| !self.follows_paper()) {
+            let is_busy = self.path.delivered > self.rate.scaled(BUSY_ABOVE);
+            let load = Load { in_flight, own_link, is_busy };
+            self.cross_traffic.on_report(&report, load, link, &self.path, now);
+        }
         match self.interval_start {
             Some((_, began)) if now - began < self.interval => {}
             start => {
                 if let Some((first, began)) = start {
-                    self.end_interval(&first, &report, now - began);
+                    self.end_interval(&first, &report, now - began, now);
                 }
                 self.interval_start = Some((report, now));
             }
         }
         (self.latest, self.inputs) = (Some(report), None);
-        self.refresh(Conditions { own_link, is_up: true });
+        self.refresh(Conditions { own_link, is_up: true }, 0, now);
         let bytes = self.predict_excess(in_flight, report.backlog.get().into());
         self.pause = Pause { bytes, since: now };
     }
 
-    fn end_interval(&mut self, first: &Feedback, last: &Feedback, length: Duration) {
+    /// Acts on the marks in a `report`, and on the losses that come from a queue.
+    fn answer_congestion(
+        &mut self,
+        report: &Feedback,
+        progress: &Progress,
+        previous_rtt: Duration,
+        now: Instant,
+    ) {
+        let (queueing, has_queue) = match &self.link {
+            Some(link) => {
+                let queueing = link.queueing();
+                (queueing, queueing + self.cross_traffic.standing_queue(self.rtt()) > link.noise())
+            }
+            None => {
+                let queueing = self.path.latest_rtt.min(previous_rtt) - self.rtt();
+                (queueing, queueing > self.slack())
+            }
+        };
+        let is_shared = self.cross_traffic.shared_capacity().is_some();
+        // Beside other traffic, a few of a short buffer's losses seem to come without a queue.
+        let counts_all = is_shared && self.loss.random() < SLIGHT_LOSS;
+        let has_overflowed = self.loss.on_report(progress, has_queue)
+            || counts_all && has_queue && progress.lost > 0;
+        if progress.lost > 0 && !has_queue && !counts_all {
+            self.cross_traffic.congestion.undo();
+        }
+        let is_marked = progress.marked > 0 && (self.link.is_some() || queueing > MARKING_QUEUE);
+        let counts = !self.cross_traffic.train().is_some_and(|train| train.affects(report));
+        let signals = Signals {
+            is_marked: is_marked && counts && !self.follows_paper(),
+            has_overflowed: has_overflowed && counts,
+            queueing,
+        };
+        if signals.is_marked || signals.has_overflowed {
+            self.estimate_bottleneck(now);
+        }
+        self.cross_traffic.on_signals(progress, signals, &self.path, now);
+    }
+
+    /// Makes a loop of known capacity follow a bottleneck on its path, as `auto` does.
+    fn estimate_bottleneck(&mut self, now: Instant) {
+        if self.link.is_none() && !self.follows_paper() {
+            let (mut link, queueing) =
+                (HiddenLink::new(self.settings.jitter), self.path.latest_rtt - self.rtt());
+            link.estimator.start_at(self.path.delivered, now);
+            self.replace_link(Some(link));
+            self.cross_traffic.drain(queueing, now);
+        }
+    }
+
+    fn has_bottleneck_gone(&self, now: Instant) -> bool {
+        let is_full = |link: &HiddenLink| now - link.estimator.last_full() < BOTTLENECK_MEMORY;
+        !self.settings.is_auto
+            && self.link.as_ref().is_some_and(|link| !is_full(link))
+            && !self.cross_traffic.congestion.is_limiting()
+            && self.loss.ceiling() == Rate::MAX
+    }
+
+    fn end_interval(&mut self, first: &Feedback, last: &Feedback, length: Duration, now: Instant) {
         let gained = |count: fn(&Feedback) -> u32| ahead(count(last), count(first)).unwrap_or(0);
         let packets = gained(|report| report.packets.get());
         let bytes = gained(|report| report.bytes.get());
-        let lost = gained(|report| report.lost.get());
         let floor = Rate::of(2 * FULL_FRAME, self.interval);
-        // The ceiling leaves the floor to every loop, so traffic below that cannot have caused a
-        // loss. It is an outage's, and must not slow the next transfer down.
-        let offered = Rate::of((u64::from(packets) + u64::from(lost)) * FULL_FRAME, length);
-        self.ceiling.on_interval(
-            packets,
-            if offered < floor { 0 } else { lost },
-            self.rate.max(floor),
-            Rate::of(bytes.into(), length),
-        );
+        if self.loss.on_interval(length, Rate::of(bytes.into(), length), floor) {
+            self.estimate_bottleneck(now);
+        } else if self.has_bottleneck_gone(now) {
+            self.replace_link(None);
+        }
         if packets > 0 {
             let marked = gained(|report| report.marked.get());
             self.controller.on_interval(f64::from(marked) / f64::from(packets), floor);
@@ -232,35 +349,70 @@ impl RateControl {
         overfull + beyond - cushion + cushion / CUSHION_DRAIN_DIVISOR
     }
 
-    /// Brings the rate, the interval and the window up to date.
-    pub fn refresh(&mut self, conditions: Conditions) {
-        if self.inputs.replace(conditions) == Some(conditions) {
+    /// Brings the rate, the interval and the window up to date. `backlog` bytes wait to be sent.
+    pub fn refresh(&mut self, conditions: Conditions, backlog: u64, now: Instant) {
+        let is_train_leaving = self.cross_traffic.is_train_leaving(backlog, now);
+        if self.inputs.replace(conditions) == Some(conditions)
+            && is_train_leaving == self.train_gap.is_some()
+        {
             return;
         }
         let Conditions { own_link, is_up } = conditions;
         let echoed = self.echoed_rate().filter(|_| is_up).unwrap_or(INITIAL_RATE);
+        let known = echoed.min(own_link).min(self.settings.max_rate);
+        self.set_rates(known.min(self.loss.ceiling()));
+        self.set_window(now);
+        self.keep_floor(self.cross_traffic.floor(self.path.rtt).min(known));
+
+        let train = self.cross_traffic.train().filter(|_| is_train_leaving);
+        self.train_gap = train.map(|train| train.report_gap());
+        if let Some((train, report)) = train.zip(self.latest) {
+            (self.pacing_rate, self.window) = (train.rate, train.window(report.offset.get()));
+        }
+    }
+
+    fn set_rates(&mut self, known: Rate) {
+        let limit = known.min(self.cross_traffic.congestion.ceiling(self.path.rtt));
         let link = self.link.as_ref().map(|link| link.estimator.guidance());
-        let known = [own_link, self.settings.max_rate, self.ceiling.rate()]
-            .into_iter()
-            .fold(echoed, Rate::min);
-        self.controller.set_capacity(link.map_or(known, |link| link.rate.min(known)));
-        self.rate = self.controller.rate();
+        let capacity = link.map_or(limit, |link| link.rate.min(limit));
+        self.controller.set_capacity(capacity);
+        let is_paper_rule = self.link.is_none() || self.follows_paper();
+        self.rate = if is_paper_rule { self.controller.rate() } else { capacity };
         self.pacing_rate = link.map_or(self.rate, |_| {
             let surplus = MAX_BURST_QUEUE.as_secs_f64() / self.rtt().as_secs_f64();
-            self.rate.scaled(1.0 + surplus.min(PACING_SURPLUS)).min(known)
+            self.rate.scaled(1.0 + surplus.min(PACING_SURPLUS)).min(limit)
         });
         self.guidance = link.map(|link| Guidance { rate: self.rate, ..link });
+    }
 
+    fn set_window(&mut self, now: Instant) {
         let stretched = self.rate.time_for(FRAMES_PER_INTERVAL * FULL_FRAME).min(INITIAL_RTT);
         self.interval = self.rtt().max(MIN_INTERVAL).max(stretched);
+        self.report_gap = self.interval / REPORTS_PER_INTERVAL;
+        if self.path.loses_reports(now) {
+            let shortest = self.interval / MAX_REPORTS_PER_INTERVAL;
+            self.report_gap = self.slack().clamp(shortest, self.report_gap);
+        }
         self.window = match self.min_rtt.phase {
             // What has arrived counts as in flight until the next report.
-            _ if link.is_some() => {
-                self.rate.bytes_in(self.rtt() + self.slack() + self.report_gap()) + 2 * FULL_FRAME
+            _ if self.link.is_some() => {
+                self.rate.bytes_in(self.rtt() + self.slack() + self.report_gap) + 2 * FULL_FRAME
             }
             Phase::Emptying => 0,
             _ => self.rate.bytes_in(self.rtt() + self.slack() + self.interval) + FULL_FRAME,
         };
+    }
+
+    /// Raises the limits to what the rate `floor` needs, with the queue as long as it is.
+    fn keep_floor(&mut self, floor: Rate) {
+        let Some(guidance) = self.guidance.as_mut().filter(|_| floor > Rate::ZERO) else { return };
+        let rtt = self.path.rtt.max(self.path.latest_rtt);
+        let window = floor.bytes_in(rtt.scaled(FLOOR_HEADROOM) + self.report_gap) + FULL_FRAME;
+        if window > self.window {
+            (self.window, self.rate, self.pacing_rate) = (window, floor, floor);
+            guidance.rate = floor;
+            guidance.slack = guidance.slack + self.cross_traffic.unseen_queueing(rtt);
+        }
     }
 
     fn echoed_rate(&self) -> Option<Rate> {
@@ -270,10 +422,11 @@ impl RateControl {
     /// When the pause ends.
     #[inline]
     pub fn resume(&self) -> Instant {
-        match self.pause {
+        let drained = match self.pause {
             Pause { bytes: 0, .. } => Instant::START,
             Pause { bytes, since } => since + self.rate.time_for(bytes),
-        }
+        };
+        drained.max(self.cross_traffic.resume())
     }
 
     /// The bytes that are still to be paused for.
@@ -289,6 +442,8 @@ impl RateControl {
             estimated_rate_bps: hidden_link.as_ref().map(|link| link.capacity_bps),
             hidden_link,
             mark_fraction: self.controller.mark_fraction(),
+            random_loss: self.random_loss(),
+            shared_capacity_bps: self.cross_traffic.shared_capacity().map(Rate::as_bps),
             min_rtt_ms: self.measured_rtt().map(Duration::as_millis_f64),
             ..SenderStats::default()
         }

@@ -1,9 +1,10 @@
 //! `auto` in a loop: the receiver's reports, turned into samples of the link that the loop crosses.
 
+use super::path::Progress;
 use crate::{
     base::units::{Duration, Instant},
-    dataplane::auto::{BaseDelay, Estimator, Sample},
-    wire::{ahead, lgcc::Feedback},
+    dataplane::auto::{BaseDelay, Estimator, Guidance, Sample},
+    wire::lgcc::Feedback,
 };
 
 pub(super) struct HiddenLink {
@@ -17,6 +18,8 @@ pub(super) struct HiddenLink {
     period_end: Instant,
     /// By how much the base delay of the way back has risen in all, in wrapping microseconds.
     inbound_rise: u32,
+    /// How long the newest messages of the last two reports queued.
+    queueing: [Duration; 2],
     /// From 0 to 1. It moves by the golden ratio with each report, and so never falls into step.
     phase: f64,
 }
@@ -29,6 +32,10 @@ const INBOUND_PERIOD_RTTS: u64 = 16;
 /// same point of a radio's slots, and would then show no jitter.
 const DITHER: f64 = 0.25;
 const GOLDEN_RATIO: f64 = 1.618_033_988_749_895;
+/// A wait shows a queue if it exceeds the frame's own time by this part of the rest of the target.
+const QUEUE_OF_TARGET: f64 = 0.4;
+/// The deliveries of up to this many lost reports are spread over their time.
+const MAX_REPORTS_MADE_UP: u64 = 16;
 
 impl HiddenLink {
     pub fn new(jitter: Option<Duration>) -> Self {
@@ -40,6 +47,7 @@ impl HiddenLink {
             least_inbound: Duration::ZERO,
             period_end: Instant::START,
             inbound_rise: 0,
+            queueing: [Duration::ZERO; 2],
             phase: 0.0,
         }
     }
@@ -54,15 +62,10 @@ impl HiddenLink {
         usual.scaled(1.0 - DITHER * self.phase)
     }
 
-    /// Takes a `report`, which follows `previous` in the same session.
-    pub fn on_report(&mut self, report: &Feedback, previous: Option<&Feedback>, now: Instant) {
+    /// Takes a `report` and its `progress`.
+    pub fn on_report(&mut self, report: &Feedback, progress: &Progress, now: Instant) {
         let (sent, arrived) = (report.timestamp.get(), report.arrived.get());
-        if let Some(previous) = previous {
-            let micros = ahead(arrived, previous.arrived.get()).unwrap_or(0);
-            self.receiver_time = self.receiver_time + Duration::from_micros(micros.into());
-            let bytes = ahead(report.bytes.get(), previous.bytes.get()).unwrap_or(0);
-            self.estimator.on_delivery(bytes.into(), self.receiver_time);
-        }
+        self.record_delivery(progress);
         self.phase = (self.phase + GOLDEN_RATIO).fract();
         let rise = self.estimator.rise();
         let queueing = self.outbound.queueing(arrived.wrapping_sub(sent), rise, Duration::ZERO);
@@ -75,6 +78,31 @@ impl HiddenLink {
         let base_rtt = bases.map_or(0, |(out, back)| (out.wrapping_add(back) as i32).max(0));
         let base_rtt = Duration::from_micros(base_rtt as u64);
         self.estimator.on_sample(Sample { queueing, reverse_queueing, base_rtt }, now);
+        self.queueing = [queueing, self.queueing[0]];
+    }
+
+    /// The longer of the queues at the two ends of the last report's span.
+    pub fn queueing(&self) -> Duration {
+        self.queueing[0].max(self.queueing[1])
+    }
+
+    /// The longest wait that shows no queue.
+    pub fn noise(&self) -> Duration {
+        let frame_time = self.estimator.frame_time();
+        (self.estimator.target() - frame_time).scaled(QUEUE_OF_TARGET) + frame_time
+    }
+
+    fn record_delivery(&mut self, progress: &Progress) {
+        // What a radio loses has used the link too. An outage's loss has not, hence the limit.
+        let Guidance { rate, base_rtt, .. } = self.estimator.guidance();
+        let most_lost = rate.bytes_in(progress.elapsed.min(base_rtt / 2));
+        let bytes = u64::from(progress.bytes) + u64::from(progress.lost_bytes).min(most_lost);
+        // Lost reports must not pass for a pause of the link.
+        let parts = u64::from(progress.reports).clamp(1, MAX_REPORTS_MADE_UP);
+        for _ in 0..parts {
+            self.receiver_time = self.receiver_time + progress.elapsed / parts;
+            self.estimator.on_delivery(bytes / parts, self.receiver_time);
+        }
     }
 
     fn follow_inbound_base(&mut self, queueing: Duration, now: Instant) {

@@ -1,0 +1,52 @@
+//! A loop's rate on a link that loses packets, at random or because it is full.
+
+use crate::{Run, run_of};
+
+/// The loop knows the link's rate, finds it, or believes that it has three times as much.
+const KNOWN: [&str; 2] = ["max_rate = '19mbit'", ""];
+const AUTO: [&str; 2] = ["", "rate = 'auto'"];
+const TOO_HIGH: [&str; 2] = ["max_rate = '60mbit'", ""];
+
+/// A source that ignores loss, on 20 Mbit/s. `loss` holds in both directions, so reports are lost too.
+fn run([loop_keys, link_keys]: [&str; 2], rtt_ms: u32, loss: &str, buffer: &str) -> Run {
+    let seconds = 24 + rtt_ms / 10;
+    run_of(&format!(
+        "duration = '{seconds}s'\nmeasure_from = '{}s'
+        [loop.site]\npath = ['hub', 'site']\n{loop_keys}
+        [link.radio]\npath = ['hub', 'site']\ndelay = '{}ms'\n{link_keys}
+        modem = {{ rate = '20mbit', buffer = '{buffer}', {loss} }}
+        reverse.modem = {{ rate = '20mbit', {loss} }}
+        [flow.down]\nfrom = 'hub'\nto = 'site'\ncontroller.constant.rate = '1gbit'\nblocking = true",
+        seconds / 3,
+        rtt_ms / 2
+    ))
+}
+
+#[test]
+fn random_loss_costs_little_more_than_what_is_lost() {
+    for (setup, rtt_ms) in [(KNOWN, 40), (AUTO, 40), (KNOWN, 600), (AUTO, 600)] {
+        let clean = run(setup, rtt_ms, "", "500ms").utilization;
+        assert!(clean > 0.9, "{clean} with {setup:?} at {rtt_ms} ms");
+        for loss in ["loss = '0.1%'", "loss = '1%'", "loss = '5%'", "loss = '1%', loss_burst = 10"]
+        {
+            let lossy = run(setup, rtt_ms, loss, "500ms");
+            let sent = lossy.utilization / (1.0 - lossy.loss) / clean;
+            assert!(sent > 0.94, "{sent} of the rate with {loss} and {setup:?} at {rtt_ms} ms");
+        }
+    }
+}
+
+#[test]
+fn a_short_buffer_slows_the_loop_with_or_without_random_loss() {
+    for setup in [AUTO, TOO_HIGH] {
+        for (buffer, loss, random) in
+            [("3ms", "", 0.0), ("10ms", "", 0.0), ("10ms", "loss = '1%'", 0.01)]
+        {
+            let Run { utilization, loss, .. } = run(setup, 40, loss, buffer);
+            assert!(
+                utilization > 0.8 && loss < random + 0.03,
+                "{utilization} at a loss of {loss}, with {buffer} and {setup:?}"
+            );
+        }
+    }
+}
