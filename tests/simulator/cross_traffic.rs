@@ -33,17 +33,19 @@ const GREEDY: Hop = Hop { inner: "controller.constant.rate = '55mbit'", ..HOP };
 
 impl Hop {
     /// Under `auto`, and with a known capacity that is five times the hop's. The outer flow ends
-    /// at 35 s, and the window `after` begins 7 s later.
+    /// at 35 s. The window `after` begins when CUBIC would have taken its place, which on a long path
+    /// is later.
     fn runs(&self) -> [Run; 2] {
         let Self { mbit, rtt_ms, buffer, queue, inner, outer, is_outer_first } = *self;
         let limit = (mbit * rtt_ms / 12.0 * buffer).round();
         let limit =
             if queue.contains("pipeline") { String::new() } else { format!("limit = {limit}") };
         let (inner_start, outer_start) = if is_outer_first { (3000, 0) } else { (100, 3000) };
+        let (after, end) = (42.0 + rtt_ms / 10.0, 47.0 + rtt_ms / 10.0);
         ["rate = 'auto'", ""].map(|auto| {
             run_of(&format!(
-                "duration = '47s'\nmeasure_from = '15s'\nmeasure_until = '35s'\nbottleneck = 'hop'
-                window.after = ['42s', '47s']
+                "duration = '{end}s'\nmeasure_from = '15s'\nmeasure_until = '35s'\nbottleneck = 'hop'
+                window.after = ['{after}s', '{end}s']
                 [loop.both]\npath = ['near', 'far']\nflows = ['inner']
                 [link.lan]\npath = ['server', 'near']\ndelay = '100us'
                 [link.wan]\npath = ['near', 'left']\ndelay = '400us'\n{auto}
@@ -68,7 +70,9 @@ impl Hop {
             assert!(shares.iter().all(|&share| share >= 1.0 / 3.0), "{shares:?} on {self:?}");
             let after = run.window("after");
             let (used, delay) = (after.utilization, after.bottleneck_delay_ms.p95);
-            assert!(used > 0.8 && delay < 25.0, "afterwards {used} at {delay} ms on {self:?}");
+            // The window covers the gap between two reports, which is a quarter of a round trip.
+            let short = 10.0 + self.rtt_ms / 4.0;
+            assert!(used > 0.8 && delay < short, "afterwards {used} at {delay} ms on {self:?}");
         }
     }
 }

@@ -8,11 +8,12 @@ const AUTO: [&str; 2] = ["", "rate = 'auto'"];
 const TOO_HIGH: [&str; 2] = ["max_rate = '60mbit'", ""];
 
 /// A source that ignores loss, on 20 Mbit/s. `loss` holds in both directions, so reports are lost too.
+/// The loop repairs nothing, so that its flow shows what it sent and lost.
 fn run([loop_keys, link_keys]: [&str; 2], rtt_ms: u32, loss: &str, buffer: &str) -> Run {
     let seconds = 24 + rtt_ms / 10;
     run_of(&format!(
         "duration = '{seconds}s'\nmeasure_from = '{}s'
-        [loop.site]\npath = ['hub', 'site']\n{loop_keys}
+        [loop.site]\npath = ['hub', 'site']\nrepair = false\n{loop_keys}
         [link.radio]\npath = ['hub', 'site']\ndelay = '{}ms'\n{link_keys}
         modem = {{ rate = '20mbit', buffer = '{buffer}', {loss} }}
         reverse.modem = {{ rate = '20mbit', {loss} }}

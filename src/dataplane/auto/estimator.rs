@@ -168,6 +168,14 @@ impl Estimator {
         (self.last_full, self.last_room) = (now, now);
     }
 
+    /// Notes that the link's buffer has overflowed. One that is shorter than the target shows no
+    /// other sign of being full.
+    pub fn on_overflow(&mut self, now: Instant) {
+        let delivered = self.delivery.mean(self.averaging_time, MIN_AVERAGED_BYTES);
+        self.rate = self.rate.min(delivered.scaled(MAX_GAIN)).max(LOWEST_RATE);
+        (self.startup, self.last_full) = (Startup::Over, now);
+    }
+
     /// When the link was last full.
     pub fn last_full(&self) -> Instant {
         self.last_full

@@ -103,6 +103,10 @@ impl CrossTraffic {
         self.drained_at = now + time;
     }
 
+    pub fn drained_at(&self) -> Instant {
+        self.drained_at
+    }
+
     /// When data may leave again.
     #[inline]
     pub fn resume(&self) -> Instant {

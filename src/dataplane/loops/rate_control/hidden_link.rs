@@ -20,6 +20,8 @@ pub(super) struct HiddenLink {
     inbound_rise: u32,
     /// How long the newest messages of the last two reports queued.
     queueing: [Duration; 2],
+    /// The lost bytes that may still count as delivered.
+    loss_credit: u64,
     /// From 0 to 1. It moves by the golden ratio with each report, and so never falls into step.
     phase: f64,
 }
@@ -34,6 +36,8 @@ const DITHER: f64 = 0.25;
 const GOLDEN_RATIO: f64 = 1.618_033_988_749_895;
 /// A wait shows a queue if it exceeds the frame's own time by this part of the rest of the target.
 const QUEUE_OF_TARGET: f64 = 0.4;
+/// For each byte that arrives, up to this many lost ones count as delivered.
+const MAX_LOSS_PER_BYTE: f64 = 0.125;
 /// The deliveries of up to this many lost reports are spread over their time.
 const MAX_REPORTS_MADE_UP: u64 = 16;
 
@@ -48,6 +52,7 @@ impl HiddenLink {
             period_end: Instant::START,
             inbound_rise: 0,
             queueing: [Duration::ZERO; 2],
+            loss_credit: 0,
             phase: 0.0,
         }
     }
@@ -93,10 +98,16 @@ impl HiddenLink {
     }
 
     fn record_delivery(&mut self, progress: &Progress) {
-        // What a radio loses has used the link too. An outage's loss has not, hence the limit.
+        // What a radio loses has used the link too. An outage's loss has not, and nor has a full
+        // buffer's. If that counted, a rate that is too high would confirm itself.
         let Guidance { rate, base_rtt, .. } = self.estimator.guidance();
-        let most_lost = rate.bytes_in(progress.elapsed.min(base_rtt / 2));
-        let bytes = u64::from(progress.bytes) + u64::from(progress.lost_bytes).min(most_lost);
+        let earned = (f64::from(progress.bytes) * MAX_LOSS_PER_BYTE) as u64;
+        self.loss_credit = (self.loss_credit + earned).min(rate.bytes_in(base_rtt / 2));
+        let lost = u64::from(progress.lost_bytes)
+            .min(self.loss_credit)
+            .min(rate.bytes_in(progress.elapsed));
+        self.loss_credit -= lost;
+        let bytes = u64::from(progress.bytes) + lost;
         // Lost reports must not pass for a pause of the link.
         let parts = u64::from(progress.reports).clamp(1, MAX_REPORTS_MADE_UP);
         for _ in 0..parts {

@@ -17,6 +17,14 @@ const TOLERATED_MULTIPLE: f64 = 2.0;
 /// the loss of all messages counts instead.
 const MAX_ERROR: f64 = 3.0;
 
+/// What the delay says of the path's queue.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Queue {
+    Empty,
+    Unclear,
+    Standing,
+}
+
 pub(super) struct Loss {
     ceiling: LossCeiling,
     /// The loss that has shown no sign of congestion, and the same for the times without a queue.
@@ -54,12 +62,14 @@ impl Loss {
     }
 
     /// Takes a report's `progress`. Returns whether its loss comes from the path's queue.
-    pub fn on_report(&mut self, progress: &Progress, has_queue: bool) -> bool {
+    pub fn on_report(&mut self, progress: &Progress, queue: Queue) -> bool {
         let tally = Tally::of(progress);
         self.interval += tally;
-        if !has_queue {
-            self.undecided += tally;
+        if queue == Queue::Empty {
             self.undecided_without_queue += tally;
+        }
+        if queue != Queue::Standing {
+            self.undecided += tally;
             return false;
         }
         let usual = self.without_queue.including(self.undecided_without_queue);
@@ -114,7 +124,7 @@ mod tests {
             for _ in 0..4 {
                 let gone = lose(count);
                 let progress = Progress { packets: count - gone, lost: gone, ..Default::default() };
-                assert!(!loss.on_report(&progress, false));
+                assert!(!loss.on_report(&progress, Queue::Empty));
                 (sent, lost, delivered) = (sent + count, lost + gone, delivered + count - gone);
             }
             loss.on_interval(INTERVAL, Rate::of(u64::from(delivered) * 1000, INTERVAL), Rate::ZERO);
@@ -145,9 +155,9 @@ mod tests {
     #[test]
     fn one_loss_with_a_queue_is_congestion_unless_there_is_loss_without_one_too() {
         let one_loss = Progress { packets: 49, lost: 1, ..Default::default() };
-        assert!(run(|_| 0).0.on_report(&one_loss, true));
+        assert!(run(|_| 0).0.on_report(&one_loss, Queue::Standing));
         let mut lossy = run(|_| 1).0;
-        assert!((0..1000).all(|_| !lossy.on_report(&one_loss, true)));
-        assert!(lossy.on_report(&Progress { packets: 30, lost: 20, ..one_loss }, true));
+        assert!((0..1000).all(|_| !lossy.on_report(&one_loss, Queue::Standing)));
+        assert!(lossy.on_report(&Progress { packets: 30, lost: 20, ..one_loss }, Queue::Standing));
     }
 }

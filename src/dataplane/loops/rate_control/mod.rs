@@ -17,7 +17,7 @@ use self::{
     congestion::Signals,
     cross_traffic::CrossTraffic,
     hidden_link::HiddenLink,
-    loss::Loss,
+    loss::{Loss, Queue},
     min_rtt::{LoopState, MinRtt, Phase},
     path::{Path, Progress},
 };
@@ -260,35 +260,53 @@ impl RateControl {
         previous_rtt: Duration,
         now: Instant,
     ) {
-        let (queueing, has_queue) = match &self.link {
-            Some(link) => {
-                let queueing = link.queueing();
-                (queueing, queueing + self.cross_traffic.standing_queue(self.rtt()) > link.noise())
+        let (queueing, queue) = self.queue(previous_rtt, now);
+        let mut signals = Signals { is_marked: false, has_overflowed: false, queueing };
+        // What a train loses or gets marked for says nothing of the path.
+        if !self.cross_traffic.train().is_some_and(|train| train.affects(report)) {
+            let is_shared = self.cross_traffic.shared_capacity().is_some();
+            // Beside other traffic, a few of a short buffer's losses seem to come without a queue.
+            let counts_all = is_shared && self.loss.random() < SLIGHT_LOSS;
+            signals.has_overflowed = self.loss.on_report(progress, queue)
+                || counts_all && queue == Queue::Standing && progress.lost > 0;
+            if progress.lost > 0 && queue == Queue::Empty && !counts_all {
+                self.cross_traffic.congestion.undo();
             }
-            None => {
-                let queueing = self.path.latest_rtt.min(previous_rtt) - self.rtt();
-                (queueing, queueing > self.slack())
-            }
-        };
-        let is_shared = self.cross_traffic.shared_capacity().is_some();
-        // Beside other traffic, a few of a short buffer's losses seem to come without a queue.
-        let counts_all = is_shared && self.loss.random() < SLIGHT_LOSS;
-        let has_overflowed = self.loss.on_report(progress, has_queue)
-            || counts_all && has_queue && progress.lost > 0;
-        if progress.lost > 0 && !has_queue && !counts_all {
-            self.cross_traffic.congestion.undo();
+            signals.is_marked = progress.marked > 0
+                && (self.link.is_some() || queueing > MARKING_QUEUE)
+                && !self.follows_paper();
         }
-        let is_marked = progress.marked > 0 && (self.link.is_some() || queueing > MARKING_QUEUE);
-        let counts = !self.cross_traffic.train().is_some_and(|train| train.affects(report));
-        let signals = Signals {
-            is_marked: is_marked && counts && !self.follows_paper(),
-            has_overflowed: has_overflowed && counts,
-            queueing,
-        };
         if signals.is_marked || signals.has_overflowed {
             self.estimate_bottleneck(now);
         }
+        if signals.has_overflowed {
+            self.link.iter_mut().for_each(|link| link.estimator.on_overflow(now));
+        }
         self.cross_traffic.on_signals(progress, signals, &self.path, now);
+    }
+
+    /// How long the messages of the newest report queued on the path, and what that shows.
+    fn queue(&self, previous_rtt: Duration, now: Instant) -> (Duration, Queue) {
+        let Some(link) = &self.link else {
+            let [least, most] = [Duration::min, Duration::max]
+                .map(|pick| pick(self.path.latest_rtt, previous_rtt) - self.rtt());
+            return match () {
+                () if least > self.slack() => (least, Queue::Standing),
+                () if most > self.slack() / 2 => (least, Queue::Unclear),
+                () => (least, Queue::Empty),
+            };
+        };
+        let queueing = link.queueing();
+        match () {
+            () if queueing + self.cross_traffic.standing_queue(self.rtt()) > link.noise() => {
+                (queueing, Queue::Standing)
+            }
+            // Until the drain has been reported, the queue passes for a part of the base delay.
+            () if now < self.cross_traffic.drained_at() + self.path.rtt * 2 => {
+                (queueing, Queue::Unclear)
+            }
+            () => (queueing, Queue::Empty),
+        }
     }
 
     /// Makes a loop of known capacity follow a bottleneck on its path, as `auto` does.
@@ -317,6 +335,7 @@ impl RateControl {
         let floor = Rate::of(2 * FULL_FRAME, self.interval);
         if self.loss.on_interval(length, Rate::of(bytes.into(), length), floor) {
             self.estimate_bottleneck(now);
+            self.link.iter_mut().for_each(|link| link.estimator.on_overflow(now));
         } else if self.has_bottleneck_gone(now) {
             self.replace_link(None);
         }

@@ -83,7 +83,13 @@ fn replayed_and_reflected_messages_are_named_drops() {
         };
         let before = refused(&pair);
         pair.ends[to].receive(0, WAN, &frame_for(to, &sent.frame[MESSAGE..]));
-        assert_eq!(refused(&pair), before + 1, "kind {}", kind(&sent.frame));
+        assert_eq!(
+            refused(&pair),
+            before + 1,
+            "kind {} of {:?}",
+            kind(&sent.frame),
+            (sent.end, to, sent.at)
+        );
     }
 }
 

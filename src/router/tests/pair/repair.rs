@@ -51,7 +51,8 @@ fn a_call_never_waits_for_another_flows_loss() {
     let mut rng = fastrand::Rng::with_seed(1);
     let loses_bulk = move |_, frame: &[u8]| frame.len() > 1000 && rng.f64() < 0.05;
     let mut pair = Pair::offering(10, KEY, dropping(ONE_WAY, loses_bulk));
-    pair.run(500);
+    // The sender first slows down once, to see whether this is congestion.
+    pair.run(3000);
     let mut waits_seen = 0;
     for _ in 0..200 {
         let sent = pair.now();
