@@ -18,7 +18,7 @@ use crate::bench::{Bench, Sample};
 
 pub const MPPS: &str = "Mpps";
 
-pub const GROUPS: [(&str, &[Row]); 9] = [
+pub const GROUPS: [(&str, &[Row]); 10] = [
     ("forwarding", forwarding::ROWS),
     ("scheduling", scheduling::ROWS),
     ("loops", loops::ROWS),
