@@ -3,6 +3,7 @@
 
 pub(crate) mod heap;
 pub(crate) mod io;
+pub(crate) mod memory;
 pub(crate) mod recurrence;
 pub mod stats;
 pub(crate) mod token_bucket;

@@ -43,6 +43,8 @@ pub(crate) struct Port {
     pub queues: Option<usize>,
     /// The index of the worker that owns the port's pipeline and loops.
     pub worker: Option<usize>,
+    /// Whether each worker has a pipeline of its own for it, and they share its rate.
+    pub per_worker: bool,
     /// Whether its `rate` is `auto`. Its loops then find the capacity, if it has any.
     pub is_auto: bool,
     pub ingress: Option<Ingress>,
@@ -117,6 +119,7 @@ pub(super) struct Table {
     mtu: Bounded<576, 9000>,
     queues: Option<Bounded<1, 64>>,
     worker: Option<Spanned<Core>>,
+    per_worker: Option<Spanned<bool>>,
     #[serde(default)]
     wait: bool,
     pub twin: Option<Spanned<String>>,
@@ -198,6 +201,7 @@ pub(super) fn check(
         if let Some(first) = devices.insert(device.get_ref().identity(), device.span()) {
             return Err(source.repeated(format_args!("device `{device}`"), first, device.span()));
         }
+        let egress = table.check_egress(source, pipelines)?;
         ports.push(Port {
             name: name.to_string(),
             device: device.get_ref().clone(),
@@ -212,7 +216,8 @@ pub(super) fn check(
                 .is_some_and(|rate| matches!(rate.get_ref().0, RateKey::Auto)),
             ingress: None,
             hidden_link: None,
-            egress: table.check_egress(source, pipelines)?,
+            per_worker: table.check_per_worker(source, egress.as_ref())?,
+            egress,
             waits: table.check_wait(source)?,
             bridge: None,
             trunk: table.check_trunk(source, &ports)?,
@@ -338,6 +343,38 @@ impl Table {
             })
         };
         self.worker.as_ref().map(index).transpose()
+    }
+
+    fn check_per_worker(
+        &self,
+        source: &Source,
+        egress: Option<&Egress>,
+    ) -> Result<bool, ConfigError> {
+        let Some(key) = self.per_worker.as_ref().filter(|key| *key.get_ref()) else {
+            return Ok(false);
+        };
+        let is_auto =
+            self.rate.as_ref().is_some_and(|rate| matches!(rate.get_ref().0, RateKey::Auto));
+        let cause = match egress {
+            _ if is_auto || self.ingress.is_some() => {
+                "`per_worker` goes with neither `auto` nor `ingress`, which need one worker to see all traffic"
+            }
+            _ if matches!(self.device.get_ref(), Device::Vlan(..)) => {
+                "a VLAN cannot be `per_worker`; give it a `worker`"
+            }
+            None => {
+                "`per_worker` needs a `rate`, a `trace` or a `pipeline`; a plain port has no queue to spread"
+            }
+            Some(egress) if egress.emulation.is_some() => {
+                "`per_worker` goes with neither `delay` nor `loss`"
+            }
+            Some(egress) if egress.pipeline.steering.is_some() => {
+                "`per_worker` needs a pipeline without [steering], such as fq-codel, since a connection's \
+                 data and ACKs may reach different workers"
+            }
+            Some(_) => return Ok(true),
+        };
+        Err(source.error_at(key.span(), cause))
     }
 
     pub(super) fn check_framing(&self, source: &Source) -> Result<Framing, ConfigError> {

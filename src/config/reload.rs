@@ -103,6 +103,7 @@ impl Port {
             ("`wait`", self.waits != new.waits),
             ("the `[[bridge]]`", self.bridge != new.bridge),
             ("`worker`", self.worker != new.worker),
+            ("`per_worker`", self.per_worker != new.per_worker),
             ("the `addresses` on the twin", twin.is_some() && self.addresses != new.addresses),
             ("whether there is a pipeline", self.egress.is_some() != new.egress.is_some()),
             ("`ingress`", ingress(self) != ingress(new)),

@@ -101,7 +101,7 @@ pub(super) fn check_routes(
             _ => return Err(refuse("a route needs either `prefix` or `prefix_file`".into())),
         }
     }
-    if !fits_in_memory(&routes.list) {
+    if !fits_in_memory(routes.list.iter().map(|route| route.prefix)) {
         return Err(source.error(format!(
             "the IPv6 routes would take more than {TABLE_MEBIBYTES} MiB; aggregate the longest"
         )));

@@ -60,6 +60,7 @@ fn port(
         mtu: port.mtu,
         queues: Some(1),
         worker: port.worker,
+        per_worker: false,
         is_auto: false,
         ingress: None,
         hidden_link: None,

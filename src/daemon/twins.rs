@@ -12,7 +12,7 @@ use super::state::Daemon;
 use crate::{
     base::stats::LeftOut,
     config::{Device, Port},
-    platform::kernel::{self, Follower, Limits, Snapshot, Twin},
+    platform::kernel::{self, Follower, Limits, News, Snapshot, Twin},
     router::Learned,
     wire::ethernet::Mac,
 };
@@ -112,9 +112,16 @@ impl Tap {
 
 impl Daemon {
     /// Gives the router the kernel's routes and neighbours, and logs what had to be left out.
-    fn learn(&self, Snapshot { routes, neighbors, stats }: Snapshot) -> Result<()> {
+    fn learn(&self, news: News) -> Result<()> {
         let mut planner = self.planner();
-        self.apply(planner.set_learned(Learned { routes, neighbors }))?;
+        let stats = match news {
+            News::All(Snapshot { routes, neighbors, stats }) => {
+                self.apply(planner.set_learned(Learned { routes, neighbors })).map(|()| stats)
+            }
+            News::Routes(changes, stats) => {
+                planner.change_learned(changes, |updates| self.apply(updates)).map(|()| stats)
+            }
+        }?;
         log::debug!(routes = stats.routes, neighbors = stats.neighbors; "took the kernel's tables");
 
         let before = self.kernel_stats.swap(Some(stats)).unwrap_or_default();

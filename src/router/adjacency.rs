@@ -63,7 +63,14 @@ where
         hop: HopId,
         destination: impl FnOnce() -> [u8; N],
     ) -> &Adjacency<N> {
-        let host = if shared.routing.is_on_link(hop) { destination() } else { [0; N] };
+        if !shared.routing.is_on_link(hop) {
+            let entry = &mut self.0[hop as usize % CACHE_LEN];
+            if entry.hop != hop {
+                *entry = Self::look_up(shared, hop, [0; N]);
+            }
+            return entry;
+        }
+        let host = destination();
         let low_bits = u16::from_be_bytes([host[N - 2], host[N - 1]]);
         let entry = &mut self.0[(hop as usize + usize::from(low_bits)) % CACHE_LEN];
         if entry.hop != hop || entry.host != host {

@@ -109,6 +109,11 @@ impl<B: Buffer> Router<B> {
         self.stages.loops.resources.key_exchange.detach()
     }
 
+    /// Whether it has loops or hidden links, whose delay it measures by when their frames arrive.
+    pub(crate) fn times_links(&self) -> bool {
+        !self.shared.loop_index.is_empty() || self.shared.has_hidden_link
+    }
+
     /// Whether this worker ever transmits on the device of `port`.
     pub(crate) fn sends_on(&self, port: usize) -> bool {
         self.ports.sends_on(port as u16)

@@ -118,11 +118,10 @@ impl<B: Buffer> Planner<B> {
             subnets.map(move |subnet| (subnet, Target::One(NextHop::OnLink { port })))
         });
         let subnets: Vec<_> = subnets.collect();
-        let routes = [("config", &self.config.routes), ("kernel", &self.learned.routes)]
-            .into_iter()
-            .flat_map(|(source, routes)| {
-                routes.iter().map(move |route| (source, route.prefix, &route.target))
-            });
+        let routes =
+            (self.config.routes.iter().map(|route| ("config", route.prefix, &route.target))).chain(
+                self.learned.routes.iter().map(|(&prefix, target)| ("kernel", prefix, target)),
+            );
         (subnets.iter().map(|(subnet, target)| ("connected", *subnet, target)).chain(routes))
             .filter(|(_, prefix, _)| address.is_none_or(|address| prefix.contains(&address)))
             .take(range.end)

@@ -39,6 +39,8 @@ pub(super) struct Shared<B> {
     pub bridged_hosts: Arc<[AtomicU64]>,
     pub subscribers: Option<Arc<SubscriberPlan>>,
     pub nat: Arc<NatTable>,
+    /// Whether any port finds its own rates.
+    pub has_hidden_link: bool,
 }
 
 impl<B> Clone for Shared<B> {
@@ -55,6 +57,7 @@ impl<B> Clone for Shared<B> {
             bridged_hosts: self.bridged_hosts.clone(),
             subscribers: self.subscribers.clone(),
             nat: self.nat.clone(),
+            has_hidden_link: self.has_hidden_link,
         }
     }
 }
@@ -168,6 +171,8 @@ pub(super) struct PortPlan {
     pub name: String,
     /// The only worker that sends on it; `None` where every worker does.
     pub owner: Option<usize>,
+    /// Whether frames pass a pipeline. Without an owner, each worker has one.
+    pub has_pipeline: bool,
     /// Whether its owner must see what arrives: to steer hosts, or for its ingress stage.
     pub is_inspected: bool,
     /// With `[subscribers]`, which address of an arriving packet may be a subscriber's.
@@ -198,6 +203,7 @@ impl PortPlan {
         let plan = |((index, port), owner): ((u16, &crate::config::Port), _)| Self {
             name: port.name.clone(),
             owner,
+            has_pipeline: port.egress.is_some(),
             is_inspected: port.ingress.is_some()
                 || port.hidden_link.is_some()
                 || port.egress.as_ref().is_some_and(|egress| egress.pipeline.steering.is_some()),
@@ -231,7 +237,12 @@ impl PortPlan {
     /// Whether every worker sends to its device, with no queue between.
     #[inline]
     pub fn is_direct(&self) -> bool {
-        self.owner.is_none() && self.trunk.is_none()
+        self.owner.is_none() && self.trunk.is_none() && !self.has_pipeline
+    }
+
+    /// Whether `worker` has a pipeline for it.
+    pub fn queues_on(&self, worker: usize) -> bool {
+        self.has_pipeline && self.owner.is_none_or(|owner| owner == worker)
     }
 
     /// The trunk, if this is a VLAN without a pipeline, whose frames go there at once.

@@ -28,6 +28,28 @@ impl Sum {
         Self(self.0 + words.iter().map(word).sum::<u64>() + word(&last))
     }
 
+    /// The same for a whole packet's `bytes`, with wider instructions if the processor has them.
+    #[inline]
+    pub fn with_many(self, bytes: &[u8]) -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2") {
+            #[allow(unsafe_code)]
+            // SAFETY: the processor has the instructions, which is all that the function needs.
+            return unsafe { self.with_avx2(bytes) };
+        }
+        self.with(bytes)
+    }
+
+    /// Adds the two halves of 64-bit words apart, which needs no shuffle.
+    #[cfg(target_arch = "x86_64")]
+    #[target_feature(enable = "avx2")]
+    fn with_avx2(self, bytes: &[u8]) -> Self {
+        let (words, rest) = bytes.as_chunks();
+        let halves = |word: u64| (word >> 32) + u64::from(word as u32);
+        let sum: u64 = words.iter().map(|&word| halves(u64::from_ne_bytes(word))).sum();
+        Self(self.0 + sum).with(rest)
+    }
+
     /// The sum folded to 16 bits, and not inverted. A sender that offloads its checksums leaves the
     /// pseudo-header's sum in the checksum field in this form.
     #[inline]
@@ -75,9 +97,12 @@ mod tests {
         #![proptest_config(crate::testing::seeded())]
 
         #[test]
-        fn sums_agree_with_an_independent_implementation(bytes: Vec<u8>) {
+        fn sums_agree_with_an_independent_implementation(
+            bytes in prop::collection::vec(any::<u8>(), 0..2000),
+        ) {
             let expected = etherparse::checksum::Sum16BitWords::new().add_slice(&bytes);
             let checksum = Sum::default().with(&bytes).checksum();
+            prop_assert_eq!(checksum, Sum::default().with_many(&bytes).checksum());
             prop_assert_eq!(checksum, expected.ones_complement().to_ne_bytes());
         }
     }

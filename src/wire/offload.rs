@@ -15,7 +15,7 @@ use super::{
 /// that field is left as it is.
 pub(crate) fn finish_checksum(frame: &mut [u8], start: usize, offset: usize) {
     let Some(segment) = frame.get_mut(start..) else { return };
-    let sum = Sum::default().with(segment);
+    let sum = Sum::default().with_many(segment);
     let checksum = if offset == udp::CHECKSUM_OFFSET { udp::checksum(sum) } else { sum.checksum() };
     if let Some(field) = segment.get_mut(offset..).and_then(<[u8]>::first_chunk_mut) {
         *field = checksum;

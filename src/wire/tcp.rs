@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
-use zerocopy::network_endian::{U16, U32};
+use zerocopy::{
+    FromZeros,
+    network_endian::{U16, U32},
+};
 
 use self::option::{
     AUTHENTICATION, END_OF_OPTIONS, MD5_SIGNATURE, MSS, MULTIPATH, NO_OPERATION, SACK, TIMESTAMPS,
@@ -21,6 +24,7 @@ pub(crate) const SYN: u8 = 0x02;
 pub(crate) const RST: u8 = 0x04;
 pub(crate) const PSH: u8 = 0x08;
 pub(crate) const ACK: u8 = 0x10;
+pub(crate) const ECE: u8 = 0x40;
 pub(crate) const CWR: u8 = 0x80;
 
 /// The kinds of options.
@@ -118,22 +122,22 @@ impl Options {
         self.sack.is_some()
     }
 
+    /// Reads into options that are empty.
     #[inline(always)]
-    fn parse(bytes: &[u8]) -> Self {
+    fn read(&mut self, bytes: &[u8]) {
         // Nearly every segment has no options, or the layout of RFC 7323, appendix A.
         match *bytes {
-            [] => Self::default(),
-            [NO_OPERATION, NO_OPERATION, TIMESTAMPS, 10, a, b, c, d, e, f, g, h] => Self {
-                timestamps: Some(Timestamps::from_be_bytes([a, b, c, d], [e, f, g, h])),
-                ..Self::default()
-            },
-            _ => Self::walk(bytes),
+            [] => {}
+            [NO_OPERATION, NO_OPERATION, TIMESTAMPS, 10, a, b, c, d, e, f, g, h] => {
+                self.timestamps = Some(Timestamps::from_be_bytes([a, b, c, d], [e, f, g, h]));
+            }
+            _ => self.walk(bytes),
         }
     }
 
     #[inline(never)]
-    fn walk(bytes: &[u8]) -> Self {
-        let (mut options, mut rest) = (Self::default(), bytes);
+    fn walk(&mut self, bytes: &[u8]) {
+        let (options, mut rest) = (self, bytes);
         while let [kind, ref following @ ..] = *rest {
             let len = match (kind, following) {
                 (NO_OPERATION, _) => 1,
@@ -161,7 +165,6 @@ impl Options {
             }
             rest = others;
         }
-        options
     }
 }
 
@@ -175,23 +178,53 @@ pub(crate) struct Segment {
     start: usize,
 }
 
-impl Segment {
-    /// The segment in `frame`, and the result of calling `key_of` with its flow, such as a hash.
+/// Where in its frame a segment is, whose header and options are whole.
+#[derive(Clone, Copy)]
+pub(crate) struct Place {
+    start: u32,
+    len: u32,
+}
+
+impl Place {
+    /// That of the segment in `frame`, and the result of calling `key_of` with its flow, such as a hash.
     #[inline(always)]
-    pub fn of_frame<T>(frame: &[u8], key_of: impl FnOnce(&Flow) -> T) -> Option<(Self, T)> {
+    pub fn find<T>(frame: &[u8], key_of: impl FnOnce(&Flow) -> T) -> Option<(Self, T)> {
         let (key, Transport { start, bytes }) = Flow::read(
             frame,
             None,
             #[inline(always)]
             |flow, transport| (flow.protocol == ip::TCP).then(|| (key_of(flow), transport)),
         )?;
-        let (header, rest) = Header::split(bytes)?;
-        let (options, data) =
-            rest.split_at_checked(header.header_len().checked_sub(Header::LEN)?)?;
-        Some((
-            Self { header: *header, options: Options::parse(options), data_len: data.len(), start },
-            key,
-        ))
+        let is_whole = (Header::LEN..=bytes.len()).contains(&Header::split(bytes)?.0.header_len());
+        is_whole.then_some((Self { start: start as u32, len: bytes.len() as u32 }, key))
+    }
+}
+
+impl Segment {
+    /// The segment in `frame`, and the result of calling `key_of` with its flow.
+    #[inline(always)]
+    pub fn of_frame<T>(frame: &[u8], key_of: impl FnOnce(&Flow) -> T) -> Option<(Self, T)> {
+        let ((place, key), mut segment) = (Place::find(frame, key_of)?, Self::empty());
+        segment.read(frame, place);
+        Some((segment, key))
+    }
+
+    #[inline(always)]
+    pub fn empty() -> Self {
+        Self { header: Header::new_zeroed(), options: Options::default(), data_len: 0, start: 0 }
+    }
+
+    /// Becomes the segment at a `place` that was found in `frame`. Returning one instead would copy
+    /// it, and a wide load waits long for narrow stores.
+    #[inline(always)]
+    pub fn read(&mut self, frame: &[u8], Place { start, len }: Place) {
+        if let Some((header, rest)) = frame.get(start as usize..).and_then(Header::split) {
+            (self.header, self.options, self.start) = (*header, Options::default(), start as usize);
+            self.data_len = (len as usize).saturating_sub(header.header_len());
+            self.options.read(
+                rest.get(..header.header_len().wrapping_sub(Header::LEN)).unwrap_or_default(),
+            );
+        }
     }
 
     /// The blocks of the SACK option (RFC 2018) in `frame`, from which this segment was read.

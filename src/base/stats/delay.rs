@@ -53,6 +53,22 @@ pub struct Buckets {
     pub sum_ms: f64,
 }
 
+impl Percentiles {
+    /// Makes each at least that of `other`. It then bounds the percentile of both's delays together.
+    pub(super) fn raise_to(&mut self, other: Self) {
+        let Self { p50, p95, p99, max } = *self;
+        (self.p50, self.p95) = (p50.max(other.p50), p95.max(other.p95));
+        (self.p99, self.max) = (p99.max(other.p99), max.max(other.max));
+    }
+}
+
+impl Buckets {
+    pub(super) fn merge(&mut self, other: &Self) {
+        self.counts.iter_mut().zip(&other.counts).for_each(|(ours, theirs)| *ours += theirs);
+        self.sum_ms += other.sum_ms;
+    }
+}
+
 impl DelayHistogram {
     pub fn new() -> Self {
         Self(vec![0; bin(LONGEST) + 1].into())
@@ -60,7 +76,12 @@ impl DelayHistogram {
 
     #[inline(always)]
     pub fn record(&mut self, delay: Duration) {
-        self.0[bin(delay)] += 1;
+        self.record_many(delay, 1);
+    }
+
+    #[inline(always)]
+    pub fn record_many(&mut self, delay: Duration, count: usize) {
+        self.0[bin(delay)] += count as u64;
     }
 
     /// The middle of each bin that is in use, in whole microseconds, and its count.

@@ -150,6 +150,22 @@ impl QueueStats {
     pub(crate) fn ce_marked(&self) -> u64 {
         self.classes.iter().map(|class| class.ce_marked).sum()
     }
+
+    /// Adds another worker's pipeline for the same port.
+    fn merge(&mut self, other: &Self) {
+        self.backlog_packets += other.backlog_packets;
+        self.backlog_bytes += other.backlog_bytes;
+        self.delay_ms.raise_to(other.delay_ms);
+        self.delay_histogram.merge(&other.delay_histogram);
+        for (ours, theirs) in self.classes.iter_mut().zip(&other.classes) {
+            ours.packets += theirs.packets;
+            ours.bytes += theirs.bytes;
+            ours.ce_marked += theirs.ce_marked;
+            ours.dropped += theirs.dropped;
+            ours.backlog_packets += theirs.backlog_packets;
+            ours.backlog_bytes += theirs.backlog_bytes;
+        }
+    }
 }
 
 /// One class of a pipeline.
@@ -341,9 +357,12 @@ impl Stats {
             ours.tx_bytes += theirs.tx_bytes;
             ours.ce_marked += theirs.ce_marked;
             ours.drops.merge(&theirs.drops);
-            // A pipeline has one owner, so only one worker reports these.
+            match (&mut ours.queue, theirs.queue) {
+                (Some(ours), Some(theirs)) => ours.merge(&theirs),
+                (ours, theirs) => *ours = ours.take().or(theirs),
+            }
+            // Only one worker reports these, or all the same.
             ours.rate_bps = ours.rate_bps.or(theirs.rate_bps);
-            ours.queue = ours.queue.take().or(theirs.queue);
             ours.ingress_rate_bps = ours.ingress_rate_bps.or(theirs.ingress_rate_bps);
             ours.ingress_queue = ours.ingress_queue.take().or(theirs.ingress_queue);
             ours.hidden_link = ours.hidden_link.take().or(theirs.hidden_link);

@@ -115,7 +115,7 @@ impl Encapsulation {
     }
 
     fn fill_checksum(&self, datagram: &mut [u8], peer: SocketAddr) -> Result<(), EmitError> {
-        let sum = self.ip_fields(peer).pseudo_header(datagram.len()).with(datagram);
+        let sum = self.ip_fields(peer).pseudo_header(datagram.len()).with_many(datagram);
         udp::Header::split_mut(datagram).ok_or(EmitError)?.0.checksum = udp::checksum(sum);
         Ok(())
     }

@@ -12,7 +12,6 @@ use crate::{
     dataplane::{
         mark::{self, FlowState},
         queue::{FLOW_TIMEOUT, FlowQueues, QueueItem, Sparseness},
-        steer::SentPacket,
     },
     wire::flow::Flow,
 };
@@ -23,19 +22,6 @@ pub(super) struct Queued<B> {
     /// When it was enqueued.
     pub since: Instant,
     pub meta: PacketMeta,
-}
-
-impl<B: Buffer> Queued<B> {
-    #[inline(always)]
-    pub fn as_sent(&self, weight: f32) -> SentPacket<'_, B> {
-        SentPacket {
-            buffer: &self.buffer,
-            len: self.meta.len(),
-            arrived: self.since,
-            weight,
-            flow_tag: self.meta.flow_tag(),
-        }
-    }
 }
 
 impl<B> QueueItem for Queued<B> {

@@ -17,11 +17,11 @@ use crate::{
 
 /// The result of classifying a packet.
 #[derive(Clone, Copy, Default)]
-struct Classified {
+pub(super) struct Classified {
     /// Selects the packet's queue. It is the hash of its flow or of one address, as the class's
     /// `queue_by` says.
-    hash: u64,
-    meta: PacketMeta,
+    pub hash: u64,
+    pub meta: PacketMeta,
 }
 
 impl<B: Buffer> Pipeline<B> {
@@ -35,27 +35,39 @@ impl<B: Buffer> Pipeline<B> {
         now: Instant,
         mut observe: impl FnMut(u64),
     ) {
+        self.weigh_hosts(now);
         let mut classified = [Classified::default(); BURST];
         for (frame, packet) in frames.iter().map(Buffer::frame).zip(&mut classified) {
-            if let Some(digest) = self.hasher.fast_digest(frame, self.field_protocol)
-                && let Some(class) = self.classifier.by_digest(digest)
-            {
-                *packet = Classified {
-                    hash: digest.hash,
-                    meta: PacketMeta::new(frame.len(), digest, class, origin),
-                };
-                observe(digest.hash);
-            } else {
-                *packet = self.classify(frame, origin, &mut observe);
-            }
+            *packet = self.classify(frame, origin, &mut observe);
         }
         self.admit_all(&classified[..frames.len()], frames, now);
     }
 
-    /// Classifies any frame. This is the general path, for those that the table lookup in
-    /// [`Self::enqueue`] cannot decide.
+    #[inline(always)]
+    pub(super) fn classify(
+        &self,
+        frame: &[u8],
+        origin: Origin,
+        observe: &mut impl FnMut(u64),
+    ) -> Classified {
+        if let Some(digest) = self.hasher.fast_digest(frame, self.field_protocol)
+            && let Some(class) = self.classifier.by_digest(digest)
+        {
+            observe(digest.hash);
+            let meta = PacketMeta::new(frame.len(), digest, class, origin);
+            return Classified { hash: digest.hash, meta };
+        }
+        self.classify_by_rules(frame, origin, observe)
+    }
+
+    /// The general path, for frames that a table lookup cannot decide.
     #[cold]
-    fn classify(&self, frame: &[u8], origin: Origin, observe: &mut dyn FnMut(u64)) -> Classified {
+    fn classify_by_rules(
+        &self,
+        frame: &[u8],
+        origin: Origin,
+        observe: &mut dyn FnMut(u64),
+    ) -> Classified {
         let flow = Flow::of_frame(frame, self.field_protocol);
         let (digest, class) = (self.hasher.digest(&flow), self.classifier.search(&flow, origin));
         let hash = match self.classes[usize::from(class)].queue_by {
@@ -119,7 +131,7 @@ impl<B: Buffer> Pipeline<B> {
     /// The lane of a packet within its class, which this prepares for it. A loop's weight can change
     /// at any time, so this also passes the present one to the scheduler.
     #[inline(always)]
-    fn lane_of(&mut self, meta: PacketMeta) -> usize {
+    pub(super) fn lane_of(&mut self, meta: PacketMeta) -> usize {
         let (class, origin) = (&mut self.classes[meta.class()], meta.origin());
         class.prepare();
         let Some(weight) = self.loop_backlogs.weight(origin).filter(|_| class.per_receiver) else {
@@ -142,16 +154,33 @@ impl<B: Buffer> Pipeline<B> {
     /// Appends a packet to its flow's queue, which is assigned first if the flow has none.
     #[inline]
     fn push(&mut self, queued: Queued<B>, lane: usize, hash: u64, new_flow_limit: NewFlowLimit) {
-        let (class, now) = (&mut self.classes[queued.meta.class()], queued.since);
+        let Queued { ref buffer, since, meta } = queued;
+        let index = self.queue_of(buffer, meta, lane, hash, new_flow_limit, since);
+        self.loop_backlogs.add(meta.origin(), meta.len());
+        self.classes[meta.class()].queues.push_all(lane, [(index, queued)], since);
+    }
+
+    /// The index of the queue for the packet in `buffer`. That is its lane's shared one if its flow
+    /// has none and can get none.
+    #[inline]
+    pub(super) fn queue_of(
+        &mut self,
+        buffer: &B,
+        meta: PacketMeta,
+        lane: usize,
+        hash: u64,
+        new_flow_limit: NewFlowLimit,
+        now: Instant,
+    ) -> usize {
+        let class = &mut self.classes[meta.class()];
         let own =
             class.queues.find(lane, hash).filter(|&index| class.queues.is_of_lane(index, lane));
         let index = own.or_else(|| {
             let index = class.queues.assign(lane, hash, new_flow_limit, now)?;
-            class.assign_flow(index, Flow::of_frame(queued.buffer.frame(), self.field_protocol));
+            class.assign_flow(index, Flow::of_frame(buffer.frame(), self.field_protocol));
             Some(index)
         });
-        self.loop_backlogs.add(queued.meta.origin(), queued.meta.len());
-        class.queues.push_all(lane, [(index.unwrap_or(lane), queued)], now);
+        index.unwrap_or(lane)
     }
 
     /// Drops the oldest packet of the longest queue, so that the flow that filled the class bears
@@ -189,6 +218,7 @@ fn push_known<B>(
     let mut indices = [usize::MAX; BURST];
     for (packet, index) in classified.iter().zip(&mut indices) {
         *index = queues.find(lane, packet.hash).unwrap_or(usize::MAX);
+        queues.prefetch(*index);
     }
     let known = indices.iter().take_while(|&&index| queues.is_of_lane(index, lane)).count();
     let packets = classified[..known].iter().zip(frames).map(|(packet, buffer)| Queued {

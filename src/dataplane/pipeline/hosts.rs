@@ -303,13 +303,15 @@ impl HostFairness {
 pub(super) struct Renewal {
     at: Instant,
     packets: u64,
+    /// When it is next considered.
+    due: Instant,
 }
 
 impl<B: Buffer> Pipeline<B> {
     /// Renews the weights of all flows, if that is due.
     #[inline]
     pub(super) fn weigh_hosts(&mut self, now: Instant) {
-        if now - self.renewal.at >= PERIOD {
+        if now >= self.renewal.due {
             self.renew_weights(now);
         }
     }
@@ -319,10 +321,11 @@ impl<B: Buffer> Pipeline<B> {
         let packets = self.classes.iter().map(|class| class.stats.packets).sum::<u64>();
         let (elapsed, new_packets) =
             (now - self.renewal.at, packets.abs_diff(self.renewal.packets));
+        self.renewal.due = now + PERIOD;
         if elapsed < LONGEST_PERIOD && new_packets * QUEUES_PER_PACKET < self.flow_queues() as u64 {
             return;
         }
-        self.renewal = Renewal { at: now, packets };
+        (self.renewal.at, self.renewal.packets) = (now, packets);
         let fading = (MEMORY.as_secs_f64() / (MEMORY + elapsed).as_secs_f64()) as f32;
         let identities = Identities { hasher: self.hasher, nat: self.nat.as_deref() };
         for class in &mut self.classes {

@@ -2,15 +2,17 @@
 //! says. Uses `base`, `wire`, and `queue`, `mark` and `steer` of `dataplane`.
 //!
 //! `enqueue.rs` sorts a packet into a class, a lane and a flow queue. `dequeue.rs` chooses the next
-//! packets and shows them to their class's marker. The pipeline's owner, a port's shaper or a
-//! loop's sender, decides when that happens. `hosts.rs` sets the flows' weights, and `thinning.rs`
-//! drops redundant ACKs.
+//! packets, and `departure.rs` shows them to the steering and their markers. The pipeline's owner, a
+//! port's shaper or a loop's sender, decides when that happens. `cut_through.rs` is the short way for
+//! packets that need not wait. `hosts.rs` sets the flows' weights, and `thinning.rs` drops redundant ACKs.
 //!
 //! A *lane* is one input of the weighted-fair scheduler. Each class has one, and a class with
 //! `per_receiver` has another for each loop that delivers packets to this router.
 
 mod class;
 mod classifier;
+mod cut_through;
+mod departure;
 mod dequeue;
 mod enqueue;
 mod hosts;
@@ -24,6 +26,7 @@ mod spec;
 mod tests;
 mod thinning;
 
+pub(crate) use cut_through::Passed;
 pub(crate) use nat::{NatTable, Translation};
 pub(crate) use origin::{IncomingLoop, LoopBacklogs, Origin, Receivers};
 pub(crate) use spec::{ClassSpec, QueueBy, Spec};
@@ -187,6 +190,11 @@ impl<B: Buffer> Pipeline<B> {
 
     pub fn packets(&self) -> usize {
         self.classes.iter().map(|class| class.queues.packets()).sum()
+    }
+
+    /// The flow queues that have packets.
+    pub fn busy_queues(&self) -> usize {
+        self.classes.iter().map(|class| class.queues.busy()).sum()
     }
 
     pub fn bytes(&self) -> u64 {

@@ -17,7 +17,7 @@ use crate::{
 /// CoDel's target, since CoDel would drop without a look at what an ACK says.
 pub(crate) const THIN_AFTER: Duration = Duration::from_millis(2);
 
-impl<B> Queued<B> {
+impl Picked {
     /// Whether it is as short as an ACK, and has waited `long`.
     #[inline(always)]
     pub(super) fn may_be_late_ack(&self, long: Duration, now: Instant) -> bool {
@@ -28,19 +28,18 @@ impl<B> Queued<B> {
 }
 
 impl<B: Buffer> Pipeline<B> {
-    /// Replaces the packet of `pick` by the next of its queue, for as long as that makes it
+    /// Replaces `frame` and its `pick` by the next of their queue, for as long as that makes it
     /// redundant. The two have the same length, so all that was charged for the pick stays right.
     #[inline(never)]
-    pub(super) fn thin_acks(&mut self, pick: &mut Picked<B>) {
-        let (class, len) = (&mut self.classes[pick.packet.meta.class()], pick.packet.meta.len());
+    pub(super) fn thin_acks(&mut self, frame: &mut B, pick: &mut Picked) {
+        let (class, len) = (&mut self.classes[pick.meta.class()], pick.meta.len());
         let dropped_before = class.stats.dropped;
         while let Some((newer, queue)) = class.queues.pop_if(pick.queue as usize, |newer| {
-            newer.meta.len() == len
-                && tcp_acks::is_redundant(pick.packet.buffer.frame(), newer.buffer.frame())
+            newer.meta.len() == len && tcp_acks::is_redundant(frame.frame(), newer.buffer.frame())
         }) {
             queue.dropped = queue.dropped.wrapping_add(1);
-            let older = std::mem::replace(&mut pick.packet, newer);
-            self.loop_backlogs.subtract(older.meta.origin(), len);
+            self.loop_backlogs.subtract(pick.meta.origin(), len);
+            Queued { buffer: *frame, since: pick.since, meta: pick.meta } = newer;
             pick.flow_backlog -= len;
             pick.class_backlog -= u64::from(len);
             class.stats.dropped += 1;

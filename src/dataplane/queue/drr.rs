@@ -8,7 +8,7 @@
 //! sparse for as long as it sends less than its share.
 
 use super::store::{Fifo, NONE};
-use crate::base::units::Instant;
+use crate::base::units::{Duration, Instant};
 
 /// The bytes that a flow of weight 1 may send in one turn: a full-size frame.
 const QUANTUM: i32 = 1514;
@@ -111,6 +111,22 @@ impl Queue {
     #[inline]
     pub fn set_weight(&mut self, weight: f32) {
         self.quantum = (weight.max(Self::MIN_WEIGHT) * QUANTUM as f32 + 0.5) as u16;
+    }
+
+    /// Counts a packet of `bytes` that leaves after this `sojourn`.
+    #[inline(always)]
+    pub fn count_sent(&mut self, bytes: u32, sojourn: Duration) {
+        self.sent_packets += 1;
+        self.sent_bytes += u64::from(bytes);
+        self.sojourn_nanos = sojourn.as_nanos() as i64 as f32;
+    }
+
+    /// Counts a packet of `bytes` that has found its whole lane empty, and leaves at once.
+    #[inline(always)]
+    pub(super) fn count_passed(&mut self, bytes: u32, now: Instant) {
+        (self.last_used, self.is_established) = (now, true);
+        self.deficit = QUANTUM - bytes as i32;
+        self.count_sent(bytes, Duration::ZERO);
     }
 
     /// Whether it has packets that wait for their turn in the round.

@@ -70,6 +70,8 @@ pub(crate) struct FlowQueues<T> {
     longest: Longest,
     bytes: u64,
     packets: usize,
+    /// The queues that have packets.
+    busy: usize,
 }
 
 impl<T: QueueItem> FlowQueues<T> {
@@ -88,6 +90,7 @@ impl<T: QueueItem> FlowQueues<T> {
             longest: Longest { index: 0, bytes: 0 },
             bytes: 0,
             packets: 0,
+            busy: 0,
         }
     }
 
@@ -106,6 +109,10 @@ impl<T: QueueItem> FlowQueues<T> {
     #[inline]
     pub fn packets(&self) -> usize {
         self.packets
+    }
+
+    pub fn busy(&self) -> usize {
+        self.busy
     }
 
     #[inline]
@@ -151,8 +158,12 @@ impl<T: QueueItem> FlowQueues<T> {
         let tag = tag(lane, hash);
         let index = (0..WAYS)
             .fold(0, |found, way| found | if set.tags[way] == tag { set.queues[way] } else { 0 });
-        prefetch_index(&self.queues, index as usize);
         (index != 0).then_some(index as usize)
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, index: usize) {
+        prefetch_index(&self.queues, index);
     }
 
     /// Whether the queue with this `index` belongs to `lane`. [`Self::find`] can return a queue of
@@ -193,6 +204,27 @@ impl<T: QueueItem> FlowQueues<T> {
         Some(index)
     }
 
+    /// Counts a packet that need not wait for the queue with this `index`, which may just have been
+    /// assigned. Its lane must be empty.
+    #[inline]
+    pub fn pass_first(&mut self, index: usize, bytes: u32, now: Instant) {
+        let queue = &mut self.queues[index];
+        queue.count_passed(bytes, now);
+        if queue.status == Status::New {
+            queue.is_established = false;
+            self.lanes[usize::from(queue.lane)].release_all(&mut self.queues);
+        }
+    }
+
+    /// The same for the flow with this `hash`, if it has a queue. Returns the index of that.
+    #[inline(always)]
+    pub fn pass(&mut self, lane: usize, hash: u64, bytes: u32, now: Instant) -> Option<usize> {
+        let index = self.find(lane, hash)?;
+        let queue = self.queues.get_mut(index).filter(|queue| usize::from(queue.lane) == lane)?;
+        queue.count_passed(bytes, now);
+        Some(index)
+    }
+
     /// Appends each of `items` to the queue with its index, which must be of `lane`.
     #[inline(always)]
     pub fn push_all(
@@ -206,6 +238,7 @@ impl<T: QueueItem> FlowQueues<T> {
         for (index, item) in items {
             let queue = &mut queues[index];
             (count, bytes) = (count + 1, bytes + item.bytes());
+            self.busy += usize::from(queue.packets.is_empty());
             (queue.bytes, queue.last_used) = (queue.bytes + item.bytes(), now);
             self.store.push(&mut queue.packets, item);
             queue.is_established = queue.status != Status::New;
@@ -250,6 +283,7 @@ impl<T: QueueItem> FlowQueues<T> {
                 last_bytes = item.bytes();
                 wants_more = take(item, index, queue, self.bytes);
             }
+            self.busy -= usize::from(queue.packets.is_empty());
             let status = queue.status;
             drr.end_turn(queues, status, last_bytes);
         }
@@ -280,6 +314,7 @@ impl<T: QueueItem> FlowQueues<T> {
         queue.bytes -= item.bytes();
         self.bytes -= u64::from(item.bytes());
         self.packets -= 1;
+        self.busy -= usize::from(queue.packets.is_empty());
         self.lanes[lane].packets -= 1;
         self.note_departures(lane);
         Some((item, &mut self.queues[index]))

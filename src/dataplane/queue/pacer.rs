@@ -2,11 +2,19 @@
 //! to go into debt.
 
 use super::{Backlog, Framing};
-use crate::base::units::{Duration, Instant, Rate};
+use crate::{
+    base::units::{Duration, Instant, Rate},
+    wire::ethernet::FULL_FRAME,
+};
 
 /// If a worker runs late while packets wait, the pacer makes up for at most this much lost time.
 /// The value trades lost throughput against the size of the burst that follows.
 const CATCH_UP: Duration = Duration::from_millis(10);
+
+/// A device hands frames over in bursts, although they came one by one. So an idle pacer saves up
+/// for this long, and such a burst need not queue. A rate that earns less than two full frames in that
+/// time saves nothing.
+const IDLE_BURST: Duration = Duration::from_micros(20);
 
 /// An amount of data in billionths of a bit. A rate times nanoseconds is a whole number of these,
 /// so no rounding error builds up.
@@ -17,7 +25,7 @@ pub(super) fn volume(rate: Rate, span: Duration) -> Volume {
     Volume::from(rate.as_bps()) * Volume::from(span.as_nanos())
 }
 
-const BYTE: Volume = 8_000_000_000;
+pub(super) const BYTE: Volume = 8_000_000_000;
 
 /// A pacer's credit for one burst, in whole bytes. Spending it takes 64-bit arithmetic for each
 /// packet, where the pacer's own credit would take 128.
@@ -38,6 +46,14 @@ impl Budget {
     #[inline]
     pub fn within(self, bytes: u64) -> Self {
         Self { limit: self.limit.min(bytes.try_into().unwrap_or(i64::MAX) - 1), ..self }
+    }
+
+    pub(super) fn limit(self) -> i64 {
+        self.limit
+    }
+
+    pub(super) fn spent(self) -> u64 {
+        self.spent as u64
     }
 
     /// Whether another packet may be sent.
@@ -63,7 +79,7 @@ pub(crate) struct Pacer {
     rate: Rate,
     credit: Volume,
     updated: Instant,
-    /// Whether packets have been waiting since the last update. If not, no credit is saved up.
+    /// Whether packets have been waiting since the last update. If not, hardly any credit is saved up.
     is_backlogged: bool,
 }
 
@@ -92,7 +108,10 @@ impl Pacer {
     /// Adds `earned` to the credit, up to what the rate `typical` earns in [`CATCH_UP`].
     #[inline]
     pub(super) fn earn(&mut self, earned: Volume, typical: Rate, now: Instant) {
-        let most = if self.is_backlogged { volume(typical, CATCH_UP) } else { 0 };
+        let most = match volume(typical, if self.is_backlogged { CATCH_UP } else { IDLE_BURST }) {
+            most if !self.is_backlogged && most < Volume::from(2 * FULL_FRAME) * BYTE => 0,
+            most => most,
+        };
         self.credit = most.min(self.credit + earned);
         self.updated = now.max(self.updated);
     }

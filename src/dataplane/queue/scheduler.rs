@@ -99,4 +99,11 @@ impl Scheduler {
             Backlog::Waiting => self.backlogged.set(lane, *time),
         }
     }
+
+    /// The same for a lane that was empty before too.
+    #[inline]
+    pub fn charge_idle(&mut self, lane: usize, bytes: u32, last_bytes: u32) {
+        self.lanes[lane].time = self.now.max(self.lanes[lane].time);
+        self.charge(lane, bytes, last_bytes, Backlog::Empty);
+    }
 }

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::{
-    Backlog, Budget, Encoding, Framing, Pacer, Trace, framing::PTM_PAYLOAD, pacer::volume,
+    Backlog, Budget, Encoding, Framing, LinkShare, Pacer, Trace,
+    framing::PTM_PAYLOAD,
+    pacer::{BYTE, Volume, volume},
 };
 use crate::base::units::{Instant, Rate};
 
@@ -23,6 +25,8 @@ pub(crate) struct Shaper {
     /// that is smoothed.
     reported: Rate,
     framing: Framing,
+    /// Set if other workers' shapers send on the link too.
+    share: Option<Box<LinkShare>>,
 }
 
 impl Shaper {
@@ -31,8 +35,14 @@ impl Shaper {
             CapacitySource::Fixed(rate) => (*rate, None, Instant::NEVER),
             CapacitySource::Trace(trace) => (Rate::ZERO, Some(Arc::clone(trace)), Instant::START),
         };
-        let mut shaper =
-            Self { pacer: Pacer::new(rate), trace, steady_until, reported: rate, framing };
+        let mut shaper = Self {
+            pacer: Pacer::new(rate),
+            trace,
+            steady_until,
+            reported: rate,
+            framing,
+            share: None,
+        };
         shaper.advance(Instant::START);
         shaper
     }
@@ -41,6 +51,21 @@ impl Shaper {
     #[inline]
     pub fn capacity(&self) -> Rate {
         self.reported
+    }
+
+    /// Makes this one of several shapers for its link.
+    pub fn sharing(self, share: Option<LinkShare>) -> Self {
+        Self { share: share.map(Box::new), ..self }
+    }
+
+    /// The part of the capacity that this shaper's queue can get. `busy_flows` counts the flows that
+    /// wait in that, and is called only from time to time.
+    #[inline]
+    pub fn own_capacity(&mut self, busy_flows: impl FnOnce() -> usize) -> Rate {
+        match &mut self.share {
+            Some(share) => share.capacity(self.reported, busy_flows, self.pacer.updated()),
+            None => self.reported,
+        }
     }
 
     /// Holds the link to `capacity` from `now` on. A trace's time counts from the router's start.
@@ -76,13 +101,17 @@ impl Shaper {
             }
             _ => volume(self.pacer.rate(), now - since),
         };
+        let rate = self.pacer.rate();
+        let by_others = self.share.as_mut().map_or(0, |share| share.advance(rate, now));
+        let earned = earned - if rate == Rate::MAX { 0 } else { Volume::from(by_others) * BYTE };
         self.pacer.earn(earned, self.reported.max(self.pacer.rate()), now);
     }
 
     /// What may be sent now. Hand the budget to [`Self::settle`] after the burst.
     #[inline]
-    pub fn budget(&self) -> Budget {
-        let mut budget = self.pacer.budget();
+    pub fn budget(&mut self) -> Budget {
+        let of_link = self.pacer.budget();
+        let mut budget = self.share.as_mut().map_or(of_link, |share| share.budget(of_link));
         budget.framing = self.framing;
         budget
     }
@@ -90,15 +119,19 @@ impl Shaper {
     #[inline]
     pub fn settle(&mut self, budget: Budget) {
         self.pacer.settle(budget);
+        let mut bytes = budget.spent();
         if self.framing.encoding == Encoding::Ptm {
             self.pacer.settle_part(budget, PTM_PAYLOAD);
+            bytes += bytes.div_ceil(PTM_PAYLOAD.into());
         }
+        self.share.iter_mut().for_each(|share| share.settle(bytes));
     }
 
     /// Ends a burst, and returns when the shaper should next be polled.
     #[inline]
     pub fn end_burst(&mut self, backlog: Backlog) -> Instant {
-        let due = self.pacer.end_burst(backlog);
+        let guaranteed = self.share.as_mut().map_or(Instant::NEVER, |it| it.end_burst(backlog));
+        let due = self.pacer.end_burst(backlog).min(guaranteed);
         if backlog == Backlog::Waiting { due.min(self.steady_until) } else { due }
     }
 }

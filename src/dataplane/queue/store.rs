@@ -1,5 +1,7 @@
 //! Many first-in, first-out lists that share one fixed allocation.
 
+use std::hint::select_unpredictable;
+
 use prefetch_index::prefetch_index;
 
 /// Ends a list.
@@ -57,11 +59,12 @@ impl<T> Store<T> {
         // A free node holds `None`. Forgetting that spares the check for whether it must be
         // dropped.
         std::mem::forget(node.item.replace(item));
-        if list.is_empty() {
-            list.head = index;
-        } else {
-            self.nodes[list.tail as usize].next = index;
-        }
+        // Whether a flow's queue is empty is hard to predict, so this has no branch. The only node of
+        // a list is linked to nothing a second time.
+        let is_first = list.is_empty();
+        let (last, link) = select_unpredictable(is_first, (index, NONE), (list.tail, index));
+        self.nodes[last as usize].next = link;
+        list.head = select_unpredictable(is_first, index, list.head);
         list.tail = index;
     }
 
@@ -75,6 +78,20 @@ impl<T> Store<T> {
     #[inline(always)]
     pub fn prefetch(&self, list: Fifo) {
         prefetch_index(&self.nodes, if list.is_empty() { 0 } else { list.head as usize });
+    }
+
+    /// Hints at the item that has `place` others before it in `list`. Those must be in the cache.
+    #[inline(always)]
+    pub fn prefetch_later(&self, list: Fifo, place: usize) {
+        let next = |index: u32| self.nodes.get(index as usize).map_or(NONE, |node| node.next);
+        let head = (0..place).fold(list.head, |index, _| next(index));
+        self.prefetch(Fifo { head, ..list });
+    }
+
+    /// Hints that an item will be appended to `list` soon.
+    #[inline(always)]
+    pub fn prefetch_last(&self, list: Fifo) {
+        prefetch_index(&self.nodes, if list.is_empty() { 0 } else { list.tail as usize });
     }
 
     #[inline(always)]

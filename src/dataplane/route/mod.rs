@@ -5,6 +5,7 @@ mod hop;
 mod interface;
 mod neighbors;
 mod resolver;
+mod rib;
 mod table;
 pub(super) mod trie;
 
@@ -14,4 +15,5 @@ pub(crate) use hop::{
 pub(crate) use interface::{Interface, address_for};
 pub(crate) use neighbors::{Neighbor, Neighbors, STATIC_LIMIT};
 pub(crate) use resolver::{Admission, Event, HOLD_LIMIT, Resolver};
+pub(crate) use rib::{NeedsRebuild, Rib};
 pub(crate) use table::{HopId, RoutingTable, TABLE_MEBIBYTES, fits_in_memory};

@@ -1,9 +1,9 @@
 //! The routing table: from a destination address to what is done with the packet.
 //!
-//! A table never changes. New routes make a new table, which shares the old one's neighbours.
+//! The [`Rib`](super::Rib) builds it, and may change single prefixes while the workers read it. Any
+//! other change makes a new table, which shares the old one's neighbours.
 
 use std::{
-    collections::HashMap,
     net::{IpAddr, Ipv4Addr},
     sync::Arc,
 };
@@ -11,8 +11,8 @@ use std::{
 use ipnet::IpNet;
 
 use super::{
-    Interface, Neighbor, Neighbors, NextHop, Route, Target,
-    hop::{RESERVED, is_reserved},
+    Interface, Neighbor, Neighbors, NextHop,
+    hop::is_reserved,
     trie::{self, Prefix, Trie},
 };
 use crate::{
@@ -27,119 +27,99 @@ use crate::{
 pub(crate) type HopId = u32;
 /// Set in the identifier of a group, which is the equal-cost paths of a multipath route. The bit
 /// above it is the trie's.
-const GROUP: HopId = 1 << 30;
+pub(super) const GROUP: HopId = 1 << 30;
 
 /// The most memory for the IPv6 routes from one source. A full Internet table takes about a tenth
 /// of it.
 pub(crate) const TABLE_MEBIBYTES: usize = 1024;
 
-/// Whether the IPv6 trie for `routes` stays within [`TABLE_MEBIBYTES`]. A limit on the number of
+/// Whether the IPv6 trie for `prefixes` stays within [`TABLE_MEBIBYTES`]. A limit on the number of
 /// routes does not ensure that, since a long prefix far from all others takes up to 13 KiB.
-pub(crate) fn fits_in_memory(routes: &[Route]) -> bool {
-    let prefix = |route: &Route| match route.prefix {
+pub(crate) fn fits_in_memory(prefixes: impl Iterator<Item = IpNet>) -> bool {
+    let prefix = |prefix| match prefix {
         IpNet::V6(prefix) => {
             Some(Prefix { network: prefix.network().octets(), len: prefix.prefix_len(), value: 0 })
         }
         IpNet::V4(_) => None,
     };
-    let mut prefixes: Vec<_> = routes.iter().filter_map(prefix).collect();
+    let mut prefixes: Vec<_> = prefixes.filter_map(prefix).collect();
     prefixes.sort_unstable();
     trie::size(&prefixes) <= TABLE_MEBIBYTES << 20
 }
 
 /// One path of a multipath route.
 #[derive(Clone, Copy)]
-struct GroupMember {
-    hop: HopId,
+pub(super) struct GroupMember {
+    pub hop: HopId,
     /// Unlike `hop`, this is the same in every table, so flows keep their paths when routes change.
-    gateway_hash: u64,
+    pub gateway_hash: u64,
 }
 
+/// What the identifiers stand for.
+#[derive(Clone)]
+pub(super) struct Hops {
+    /// The first is "no route", then comes the on-link hop of each port, and then all others.
+    pub single: Vec<NextHop>,
+    /// The paths of each group.
+    pub groups: Vec<Vec<GroupMember>>,
+}
+
+impl Hops {
+    /// Sorted for binary search.
+    fn gateways(&self) -> Vec<Neighbor> {
+        let gateway = |hop: &NextHop| if let NextHop::Gateway(at) = *hop { Some(at) } else { None };
+        let mut gateways: Vec<_> = self.single.iter().filter_map(gateway).collect();
+        gateways.sort_unstable();
+        gateways
+    }
+}
+
+#[derive(Clone)]
 pub(crate) struct RoutingTable {
     pub interfaces: Vec<Interface>,
     pub neighbors: Arc<Neighbors>,
-    v4: Trie<4>,
-    v6: Trie<16>,
-    /// By [`HopId`]. The first is "no route", then comes the on-link hop of each port, and then all
-    /// others.
-    hops: Vec<NextHop>,
-    /// The paths of each group.
-    groups: Vec<Vec<GroupMember>>,
-    /// Every gateway of any route, sorted for binary search.
+    pub(super) v4: Arc<Trie<4>>,
+    pub(super) v6: Arc<Trie<16>>,
+    hops: Hops,
+    /// Every gateway of any route.
     gateways: Vec<Neighbor>,
     /// Where the default routes lead, each after whether it is for IPv4.
     defaults: Vec<(bool, HopId)>,
     /// By the last two bytes of an IPv4 address, whether one of the router's own ends in them.
-    own_suffixes: Box<[bool; 1 << 16]>,
+    own_suffixes: Arc<[bool; 1 << 16]>,
     hasher: Hasher,
 }
 
 impl RoutingTable {
-    /// Builds a table. If two `routes` have the same prefix, the later one wins.
-    pub fn new<'a>(
+    pub(super) fn new(
         interfaces: Vec<Interface>,
-        routes: impl IntoIterator<Item = &'a Route>,
         neighbors: Arc<Neighbors>,
+        (v4, v6): (Trie<4>, Trie<16>),
+        hops: Hops,
+        defaults: Vec<(bool, HopId)>,
     ) -> Self {
-        let hasher = neighbors.hasher();
-        let mut ids = Ids::new(&interfaces, hasher);
-        let (mut v4, mut v6) = (Vec::new(), Vec::new());
-        let mut add = |prefix: IpNet, id| match prefix.network() {
-            IpAddr::V4(network) => {
-                v4.push(Prefix { network: network.octets(), len: prefix.prefix_len(), value: id })
-            }
-            IpAddr::V6(network) => {
-                v6.push(Prefix { network: network.octets(), len: prefix.prefix_len(), value: id })
-            }
-        };
-        let mut defaults = Vec::new();
-        for route in routes {
-            let id = ids.of_target(&route.target);
-            add(route.prefix, id);
-            if route.prefix.prefix_len() == 0 {
-                defaults.push((route.prefix.addr().is_ipv4(), id));
+        let mut own_suffixes = [false; 1 << 16];
+        for &address in interfaces.iter().flat_map(|interface| &interface.addresses) {
+            if let (IpAddr::V4(own), false) = (address.addr(), is_reserved(address)) {
+                own_suffixes[suffix(own.octets())] = true;
             }
         }
-        let mut own_suffixes = Box::new([false; 1 << 16]);
-        for (port, interface) in (0..).zip(&interfaces) {
-            for &address in interface.addresses.iter().filter(|&&address| !is_reserved(address)) {
-                add(address, ids.of_hop(NextHop::OnLink { port }));
-                if let IpNet::V4(address) = address {
-                    own_suffixes[suffix(address.addr().octets())] = true;
-                    // A /31 has no broadcast address (RFC 3021).
-                    if address.prefix_len() < 31 {
-                        add(
-                            IpAddr::from(address.broadcast()).into(),
-                            ids.of_hop(NextHop::LinkScope),
-                        );
-                    }
-                }
-                add(address.addr().into(), ids.of_hop(NextHop::Local));
-            }
-        }
-        RESERVED.into_iter().for_each(|(range, hop)| add(range, ids.of_hop(hop)));
-
-        let Ids { hops, groups, .. } = ids;
-        let gateway = |hop: &NextHop| if let NextHop::Gateway(at) = *hop { Some(at) } else { None };
-        let is_down = |id: HopId| {
-            let gateway = hops.get(id as usize).and_then(gateway);
-            gateway.is_some_and(|gateway| !interfaces[usize::from(gateway.port)].is_up)
-        };
-        let (v4, v6) = (Trie::new(v4, is_down), Trie::new(v6, is_down));
-        let mut gateways: Vec<_> = hops.iter().filter_map(gateway).collect();
-        gateways.sort_unstable();
         Self {
             interfaces,
+            hasher: neighbors.hasher(),
             neighbors,
-            v4,
-            v6,
+            v4: v4.into(),
+            v6: v6.into(),
+            gateways: hops.gateways(),
             hops,
-            groups,
-            gateways,
             defaults,
-            own_suffixes,
-            hasher,
+            own_suffixes: own_suffixes.into(),
         }
+    }
+
+    /// A table with the same tries, and with `hops` that begin with this one's.
+    pub(super) fn with_hops(&self, hops: Hops) -> Self {
+        Self { gateways: hops.gateways(), hops, ..self.clone() }
     }
 
     #[inline(always)]
@@ -181,7 +161,7 @@ impl RoutingTable {
     /// Whether a bulk lookup's results must go through [`Self::choose`].
     #[inline]
     pub fn has_groups(&self) -> bool {
-        !self.groups.is_empty()
+        !self.hops.groups.is_empty()
     }
 
     #[inline(never)]
@@ -194,7 +174,7 @@ impl RoutingTable {
     /// path moves only the flows on that path.
     #[inline]
     pub fn choose(&self, id: HopId, hash: impl FnOnce() -> u64) -> HopId {
-        let Some(paths) = self.groups.get((id ^ GROUP) as usize) else { return id };
+        let Some(paths) = self.hops.groups.get((id ^ GROUP) as usize) else { return id };
         let hash = hash();
         paths
             .iter()
@@ -205,7 +185,7 @@ impl RoutingTable {
     /// The next hop that `id` stands for. A group must first go through [`Self::choose`].
     #[inline]
     pub fn hop(&self, id: HopId) -> NextHop {
-        self.hops[id as usize]
+        self.hops.single[id as usize]
     }
 
     /// Whether `id` is an on-link hop, whose neighbour depends on the destination, or "no route".
@@ -258,63 +238,4 @@ impl RoutingTable {
 #[inline]
 fn suffix(address: [u8; 4]) -> usize {
     (u32::from_le_bytes(address) >> 16) as usize
-}
-
-/// Numbers the distinct next hops and groups of a table that is being built.
-struct Ids<'a> {
-    interfaces: &'a [Interface],
-    hasher: Hasher,
-    hops: Vec<NextHop>,
-    groups: Vec<Vec<GroupMember>>,
-    of_hops: HashMap<NextHop, HopId>,
-    of_groups: HashMap<Arc<[Neighbor]>, HopId>,
-}
-
-impl<'a> Ids<'a> {
-    fn new(interfaces: &'a [Interface], hasher: Hasher) -> Self {
-        let on_link = (0..interfaces.len() as u16).map(|port| NextHop::OnLink { port });
-        let hops: Vec<_> = [NextHop::NoRoute].into_iter().chain(on_link).collect();
-        let of_hops = hops.iter().copied().zip(0..).collect();
-        Self { interfaces, hasher, hops, groups: Vec::new(), of_hops, of_groups: HashMap::new() }
-    }
-
-    fn of_hop(&mut self, hop: NextHop) -> HopId {
-        *self.of_hops.entry(hop).or_insert_with(|| {
-            self.hops.push(hop);
-            self.hops.len() as HopId - 1
-        })
-    }
-
-    fn of_target(&mut self, target: &Target) -> HopId {
-        match target {
-            Target::One(hop) => self.of_hop(*hop),
-            Target::Multipath(gateways) => {
-                self.of_groups.get(gateways).copied().unwrap_or_else(|| {
-                    let id = self.add_group(gateways);
-                    *self.of_groups.entry(Arc::clone(gateways)).or_insert(id)
-                })
-            }
-        }
-    }
-
-    /// Paths over a link that is down are left out.
-    fn add_group(&mut self, gateways: &[Neighbor]) -> HopId {
-        let (interfaces, hasher) = (self.interfaces, self.hasher);
-        let paths: Vec<_> = gateways
-            .iter()
-            .filter(|gateway| interfaces[usize::from(gateway.port)].is_up)
-            .map(|&at| GroupMember {
-                hop: self.of_hop(NextHop::Gateway(at)),
-                gateway_hash: hasher.address(at.address, at.port.into()),
-            })
-            .collect();
-        match paths[..] {
-            [] => self.of_hop(gateways.first().copied().map_or(NextHop::NoRoute, NextHop::Gateway)),
-            [only] => only.hop,
-            _ => {
-                self.groups.push(paths);
-                GROUP | (self.groups.len() as HopId - 1)
-            }
-        }
-    }
 }

@@ -2,18 +2,52 @@
 //!
 //! The root is indexed by an address's first two or three bytes, and each deeper node by one
 //! more byte. With a 24-bit root, nearly every IPv4 lookup is a single load.
+//!
+//! One thread may change a trie while others look addresses up. Each entry is replaced by one store,
+//! and a new node is complete before an entry leads to it. Nodes are never freed, so no reader can
+//! be left in one. A trie that has used up its spare nodes must be built anew.
 
-use memmap2::{Advice, MmapMut};
-use zerocopy::FromBytes;
+use std::sync::atomic::{
+    AtomicU32, AtomicUsize,
+    Ordering::{Acquire, Relaxed, Release},
+};
 
-use crate::base::io::BURST;
+use zerocopy::FromZeros;
 
-/// Set in an entry that holds the position of a child node instead of a value.
+use crate::base::{io::BURST, memory::prefer_huge_pages};
+
+/// Set in an entry that holds the number of a child node instead of a value.
 const CHILD: u32 = 1 << 31;
 const NODE_LEN: usize = 256;
 /// From this many prefixes on, the root is indexed by three bytes and takes 64 MiB. A smaller table
 /// does with two bytes and 256 KiB.
 const WIDE_ROOT_FROM: usize = 4096;
+/// Beside the nodes that a trie is built with, it has room for a quarter as many, and for these.
+const SPARE_NODES: usize = 256;
+const NODES_PER_SPARE: usize = 4;
+
+type Node = [AtomicU32; NODE_LEN];
+
+/// A range of addresses of any length, whose first bits are the highest ones here.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    pub first: u128,
+    pub last: u128,
+}
+
+impl Span {
+    /// The addresses that begin with the same `len` bits as `address`.
+    pub fn of<const N: usize>(address: [u8; N], len: u8) -> Self {
+        let mut bytes = [0; 16];
+        bytes[..N].copy_from_slice(&address);
+        let (bits, host_bits) = (u128::from_be_bytes(bytes), u128::MAX.unbounded_shr(len.into()));
+        Self { first: bits & !host_bits, last: bits | host_bits }
+    }
+
+    pub fn network<const N: usize>(self) -> [u8; N] {
+        std::array::from_fn(|at| self.first.to_be_bytes()[at])
+    }
+}
 
 /// A prefix of an address of `N` bytes, and the value that it maps to.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,8 +60,10 @@ pub(crate) struct Prefix<const N: usize> {
 
 /// Maps addresses of `N` bytes to values below 2^31.
 pub(crate) struct Trie<const N: usize> {
-    /// The root, followed by the other nodes.
-    memory: MmapMut,
+    /// The root, followed by the other nodes. Nodes are numbered from the start, as if the root were many.
+    entries: Box<[AtomicU32]>,
+    /// The entries that are taken. New nodes are placed after them.
+    used: AtomicUsize,
     root_bytes: usize,
 }
 
@@ -59,70 +95,121 @@ impl<const N: usize> Trie<N> {
         // have no child nodes yet.
         prefixes.sort_by_key(|&Prefix { network, len, value }| (network, len, is_down(value)));
         let root_bytes = root_bytes(prefixes.len());
-        let memory = MmapMut::map_anon(size(&prefixes)).expect("there is memory for the routes");
+        let (root_len, len) = (1 << (8 * root_bytes), size(&prefixes) / size_of::<u32>());
+        let len = len + ((len - root_len) / NODE_LEN / NODES_PER_SPARE + SPARE_NODES) * NODE_LEN;
+        let mut entries =
+            <[AtomicU32]>::new_box_zeroed_with_elems(len).expect("there is memory for the routes");
         if root_bytes == 3 {
-            // With small pages, nearly every lookup would miss the TLB. The advice fails on a
-            // kernel without transparent huge pages, which only costs speed.
-            _ = memory.advise(Advice::HugePage);
+            prefer_huge_pages(&mut entries);
         }
-        let (mut trie, mut used) = (Self { memory, root_bytes }, 1 << (8 * root_bytes));
+        let trie = Self { entries, used: root_len.into(), root_bytes };
         for Prefix { network, len, value } in prefixes {
             let is_usable = |value| value != 0 && !is_down(value);
             if !is_down(value) || !is_usable(trie.lookup(network)) {
-                trie.insert(&network, len.into(), value, &mut used);
+                trie.fill(Span::of(network, len), value).expect("the nodes were counted");
             }
         }
         trie
     }
 
-    /// `used` counts the entries that are taken so far. New nodes are placed after them.
-    fn insert(&mut self, network: &[u8; N], len: usize, value: u32, used: &mut usize) {
-        let entries = <[u32]>::mut_from_bytes(&mut self.memory).unwrap_or_default();
-        let (mut position, mut depth) = (index_in_root(network, self.root_bytes), self.root_bytes);
-        while len > 8 * depth {
-            let entry = entries[position];
-            if entry & CHILD == 0 {
-                entries[position] = CHILD | *used as u32;
-                entries[*used..][..NODE_LEN].fill(entry);
-                *used += NODE_LEN;
+    /// Maps the addresses in `span` to `value`. Returns `None` if that has stopped for lack of nodes.
+    pub(super) fn fill(&self, span: Span, value: u32) -> Option<()> {
+        self.fill_node(
+            0,
+            8 * self.root_bytes as u32,
+            u128::BITS - 8 * self.root_bytes as u32,
+            span,
+            value,
+        )
+    }
+
+    /// The node at `start` is indexed by so many `bits` of an address, which have `below` after them.
+    fn fill_node(&self, start: usize, bits: u32, below: u32, span: Span, value: u32) -> Option<()> {
+        let (index_mask, low_bits) = ((1 << bits) - 1, (1_u128 << below) - 1);
+        let [first, last] = [span.first, span.last].map(|end| (end >> below) as usize & index_mask);
+        for (index, entry) in (first..).zip(&self.entries[start + first..=start + last]) {
+            let within = Span {
+                first: if index == first { span.first & low_bits } else { 0 },
+                last: if index == last { span.last & low_bits } else { low_bits },
+            };
+            let mut old = entry.load(Relaxed);
+            if old & CHILD == 0 && (within.first, within.last) == (0, low_bits) {
+                entry.store(value, Release);
+                continue;
+            } else if old & CHILD == 0 {
+                old = self.add_node(old)?;
+                entry.store(old, Release);
             }
-            position = (entries[position] & !CHILD) as usize + usize::from(network[depth]);
-            depth += 1;
+            self.fill_node((old & !CHILD) as usize * NODE_LEN, 8, below - 8, within, value)?;
         }
-        entries[position..][..1 << (8 * depth - len)].fill(value);
+        Some(())
+    }
+
+    /// Returns the entry that leads to a new node, all of whose entries are `value`.
+    fn add_node(&self, value: u32) -> Option<u32> {
+        let start = self.used.load(Relaxed);
+        let node = self.entries.get(start..start + NODE_LEN)?;
+        node.iter().for_each(|entry| entry.store(value, Relaxed));
+        self.used.store(start + NODE_LEN, Relaxed);
+        Some(CHILD | (start / NODE_LEN) as u32)
+    }
+
+    /// Goes on from an `entry` by the next `bytes` of an address.
+    #[inline(always)]
+    fn descend(nodes: &[Node], mut entry: u32, bytes: &[u8]) -> u32 {
+        for &byte in bytes {
+            // A value is beyond all nodes once its highest bit is flipped, so one comparison does.
+            let Some(node) = nodes.get((entry ^ CHILD) as usize) else { break };
+            entry = node[usize::from(byte)].load(Acquire);
+        }
+        entry
     }
 
     #[inline(always)]
     pub fn lookup(&self, address: [u8; N]) -> u32 {
-        let entries = <[u32]>::ref_from_bytes(&self.memory).unwrap_or_default();
-        let mut value = entries[index_in_root(&address, self.root_bytes)];
-        for &byte in &address[self.root_bytes..] {
-            if value & CHILD == 0 {
-                break;
-            }
-            value = entries[(value & !CHILD) as usize + usize::from(byte)];
-        }
-        value
+        let entry = self.entries[index_in_root(&address, self.root_bytes)].load(Acquire);
+        Self::descend(self.entries.as_chunks().0, entry, &address[self.root_bytes..])
     }
 
-    /// Looks up a burst of `addresses` level by level, so that their cache misses overlap.
+    /// The value of all `addresses`, if the bytes that they have in common decide it. They do for
+    /// the traffic to one site or of one flow, and a burst then needs a single walk.
+    #[inline(always)]
+    fn common_value(&self, addresses: &[[u8; N]]) -> Option<u32> {
+        let first = addresses.first()?;
+        let mut differences = [0; N];
+        for address in addresses {
+            differences = std::array::from_fn(|at| differences[at] | (address[at] ^ first[at]));
+        }
+        let common = differences.iter().take_while(|&&bits| bits == 0).count();
+        let bytes = first.get(self.root_bytes..common)?;
+        let entry = self.entries[index_in_root(first, self.root_bytes)].load(Acquire);
+        Some(Self::descend(self.entries.as_chunks().0, entry, bytes))
+            .filter(|entry| entry & CHILD == 0)
+    }
+
+    /// Looks up a burst of `addresses`. A small table is in the cache, and is walked for one address
+    /// after another. A large one is walked level by level, so that their cache misses overlap.
     #[inline]
     pub fn lookup_bulk(&self, addresses: &[[u8; N]], values: &mut [u32; BURST]) {
-        let (entries, mut flags) = (<[u32]>::ref_from_bytes(&self.memory).unwrap_or_default(), 0);
-        let child = |value: u32, byte: u8| entries[(value & !CHILD) as usize + usize::from(byte)];
-        if self.root_bytes == 3 {
-            for (address, value) in addresses.iter().zip(&mut *values) {
-                *value = entries[index_in_root(address, 3)];
-                flags |= *value;
-            }
-        } else {
-            // A small table is in the cache, so its second level needs no pass of its own.
-            for (address, value) in addresses.iter().zip(&mut *values) {
-                *value = entries[index_in_root(address, 2)];
-                *value = if *value & CHILD == 0 { *value } else { child(*value, address[2]) };
-                flags |= *value;
-            }
+        if let Some(value) = self.common_value(addresses) {
+            return values.fill(value);
         }
+        let (nodes, mut flags) = (self.entries.as_chunks().0, 0);
+        if self.root_bytes == 2 {
+            let root = &self.entries[..1 << 16];
+            for (address, value) in addresses.iter().zip(values) {
+                let entry = root[index_in_root(address, 2)].load(Acquire);
+                *value = Self::descend(nodes, entry, &address[2..]);
+            }
+            return;
+        }
+        let root = &self.entries[..1 << 24];
+        for (address, value) in addresses.iter().zip(&mut *values) {
+            *value = root[index_in_root(address, 3)].load(Acquire);
+            flags |= *value;
+        }
+        let child =
+            |entry: u32, byte: u8| nodes[(entry ^ CHILD) as usize][usize::from(byte)].load(Acquire);
         if flags & CHILD == 0 {
             return;
         }
@@ -136,6 +223,9 @@ impl<const N: usize> Trie<N> {
         }
         #[allow(clippy::needless_range_loop, reason = "it indexes each address, and not the list")]
         for depth in 3..N {
+            if count == 0 {
+                break;
+            }
             for at in 0..std::mem::take(&mut count) {
                 let lookup_index = pending[at % BURST];
                 let value = &mut values[usize::from(lookup_index) % BURST];
@@ -173,15 +263,17 @@ mod tests {
         let mut addresses: Vec<_> = (0..300).map(|_| address()).collect();
         addresses.extend(prefixes.iter().take(300).map(|prefix| prefix.network));
         addresses.push([64; N]);
+        // In order, the addresses of a burst have their first bytes in common.
+        addresses.sort_unstable();
 
         let trie = Trie::new(prefixes.clone(), |_| false);
-        let values = addresses.chunks(BURST).flat_map(|burst| {
+        let values = addresses.chunks(BURST).chain(addresses.chunks(3)).flat_map(|burst| {
             let mut values = [0; BURST];
             trie.lookup_bulk(burst, &mut values);
-            values
+            values.into_iter().take(burst.len())
         });
 
-        for (&address, value) in addresses.iter().zip(values) {
+        for (&address, value) in addresses.iter().cycle().zip(values) {
             let matches =
                 prefixes.iter().filter(|prefix| masked(address, prefix.len) == prefix.network);
             let longest = matches.max_by_key(|prefix| prefix.len);
@@ -191,6 +283,30 @@ mod tests {
                 "{address:?}"
             );
         }
+    }
+
+    #[test]
+    fn a_reader_sees_the_old_value_or_the_new_one_while_a_prefix_changes() {
+        let trie = Trie::new(vec![Prefix { network: [0; 16], len: 0, value: 1 }], |_| false);
+        let inside = |byte| std::array::from_fn(|at| if at == 1 { byte } else { 7 });
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| {
+                for round in 0..200_000 {
+                    trie.fill(Span::of(inside((round / 2000) as u8), 28), 2 + round % 2).unwrap();
+                }
+            });
+            while !writer.is_finished() {
+                for byte in 0..100 {
+                    let mut outside: [u8; 16] = inside(byte);
+                    outside[3] = 16;
+                    assert!(
+                        (1..=3).contains(&trie.lookup(inside(byte))) && trie.lookup(outside) == 1
+                    );
+                }
+            }
+        });
+        assert_eq!(trie.lookup(inside(99)), 3);
+        assert!((100..=255).any(|byte| trie.fill(Span::of(inside(byte), 128), 2).is_none()));
     }
 
     #[test]

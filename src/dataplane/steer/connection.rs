@@ -24,6 +24,7 @@ use crate::{
 
 /// The segment size of a host that announces none (RFC 9293, section 3.7.1).
 const DEFAULT_MSS: u16 = 536;
+const BYTES_PER_NANO_AT_ONE_BPS: f32 = 1.0 / 8e9;
 /// A host may answer 2 ms late. On a short path that would leave the link idle for over 1/16 of
 /// the time, so the window gets extra slack there.
 const HOST_LATENESS: Duration = Duration::from_millis(2);
@@ -136,8 +137,10 @@ pub(super) struct Connection {
     /// Corrects the window where the flow's real share is below the estimate.
     correction: f32,
     round: WindowRound,
-    /// The wait that the last window was meant to cause.
-    intended_wait: Duration,
+    /// The last window was meant to cause a wait of so many nanoseconds, and of so many bytes at that rate.
+    intended_slack: f32,
+    intended_bytes: f32,
+    bytes_per_nano: f32,
 }
 
 /// What was seen while one window's worth of data left, up to the sequence number `end`.
@@ -176,7 +179,9 @@ impl Connection {
             late_syn: None,
             correction: 1.0,
             round: WindowRound { end: 0, shortest_wait: Duration::MAX, was_shrinking: true },
-            intended_wait: Duration::ZERO,
+            intended_slack: 0.0,
+            intended_bytes: 0.0,
+            bytes_per_nano: 1.0,
         }
     }
 
@@ -187,7 +192,7 @@ impl Connection {
         prefetch_index(slice::from_ref(&self.to_sender), 0);
         prefetch_index(slice::from_ref(&self.to_receiver), 0);
         prefetch_index(slice::from_ref(&self.share), 0);
-        prefetch_index(slice::from_ref(&self.intended_wait), 0);
+        prefetch_index(slice::from_ref(&self.bytes_per_nano), 0);
     }
 
     pub fn is_established(&self) -> bool {
@@ -330,10 +335,12 @@ impl Connection {
 
     fn end_round(&mut self, rtt: Duration) {
         let WindowRound { shortest_wait, was_shrinking, .. } = self.round;
-        if !was_shrinking && shortest_wait > self.intended_wait {
-            let excess = shortest_wait - self.intended_wait;
+        let intended = self.intended_slack + self.intended_bytes / self.bytes_per_nano;
+        let intended_wait = Duration::from_nanos(intended as u64);
+        if !was_shrinking && shortest_wait > intended_wait {
+            let excess = shortest_wait - intended_wait;
             self.correction *= (rtt.as_secs_f64() / (rtt + excess).as_secs_f64()) as f32;
-        } else if shortest_wait < self.intended_wait / 2 {
+        } else if shortest_wait < intended_wait / 2 {
             self.correction += CORRECTION_RECOVERY;
         }
         self.correction = self.correction.clamp(MIN_CORRECTION, 1.0);
@@ -472,7 +479,8 @@ impl Connection {
         };
         let segment = self.segment_len.max(self.mss) as f32;
         let data = share * self.correction * segment / (segment + self.framing as f32);
-        let bytes_per_nano = (capacity.as_bps() as i64 as f32 * data / 8e9).max(f32::MIN_POSITIVE);
+        let of_link = capacity.as_bps() as i64 as f32 * BYTES_PER_NANO_AT_ONE_BPS;
+        let bytes_per_nano = (of_link * data).max(f32::MIN_POSITIVE);
         let slack = limit.link_slack.unwrap_or_else(|| {
             let mut slack = HOST_LATENESS - rtt / MAX_IDLE_DIVISOR;
             let jitter = self.to_sender.jitter() + self.to_receiver.jitter();
@@ -485,8 +493,8 @@ impl Connection {
             limit.target + slack
         });
         let slack = slack + (limit.repair_rtt - self.to_receiver.get().unwrap_or(Duration::MAX));
-        self.intended_wait =
-            slack + Duration::from_nanos((min_window as u32 as f32 / bytes_per_nano) as u64);
+        self.intended_slack = slack.as_nanos() as i64 as f32;
+        (self.intended_bytes, self.bytes_per_nano) = (min_window as u32 as f32, bytes_per_nano);
         let bytes = bytes_per_nano * (rtt + slack).as_nanos() as i64 as f32;
         (u64::from(bytes as u32) + min_window / 2).max(min_window)
     }

@@ -31,6 +31,7 @@ pub(crate) struct FairShare {
     cells: Vec<Cell>,
     epoch: u32,
     began: Instant,
+    advanced: Instant,
     frames: u32,
     bytes: u64,
     largest: u32,
@@ -48,6 +49,7 @@ impl FairShare {
             cells: Vec::with_capacity(CELLS),
             epoch: 0,
             began: Instant::START,
+            advanced: Instant::START,
             frames: 0,
             bytes: 0,
             largest: 0,
@@ -58,20 +60,27 @@ impl FairShare {
         }
     }
 
-    /// Call [`Self::set_link`] first.
+    /// Ends the epoch if that is due, which it never is between two packets that leave together. Call
+    /// it after [`Self::set_link`], and before [`Self::record`].
     #[inline]
-    pub fn record(&mut self, flow_hash: u64, bytes: u32, weight: f32, now: Instant) {
-        if now - self.began >= EPOCH.max(self.round_trip.unwrap_or_default())
-            && self.frames >= EPOCH_FRAMES
-            || now - self.began > self.stale_after
+    pub fn advance(&mut self, now: Instant) {
+        let age = now - self.began;
+        let is_complete =
+            age >= EPOCH.max(self.round_trip.unwrap_or_default()) && self.frames >= EPOCH_FRAMES;
+        if std::mem::replace(&mut self.advanced, now) != now
+            && (is_complete || age > self.stale_after)
         {
-            let is_fresh = now - self.began <= self.stale_after;
             let growth = f64::from(std::mem::replace(&mut self.growth, 1.0));
+            let is_fresh = age <= self.stale_after;
             self.share =
                 if is_fresh { self.greedy_bytes() / self.bytes as f64 / growth } else { 1.0 };
             (self.epoch, self.began) = (self.epoch.wrapping_add(1), now);
             (self.frames, self.bytes, self.largest) = (0, 0, 0);
         }
+    }
+
+    #[inline(always)]
+    pub fn record(&mut self, flow_hash: u64, bytes: u32, weight: f32) {
         let Cell { epoch, bytes: count } = &mut self.cells[flow_hash as usize % CELLS];
         let earlier = if std::mem::replace(epoch, self.epoch) == self.epoch { *count } else { 0 };
         // Flows with a small weight have few frames in an epoch, and the largest of them is on

@@ -32,7 +32,7 @@ use crate::{
         ahead,
         flow::{Digest, Hasher},
         ip,
-        tcp::{self, Segment},
+        tcp::{self, Place, Segment},
     },
 };
 
@@ -174,26 +174,29 @@ impl Steering {
         let is_limited = self.guidance.is_some() || capacity.limit().is_some();
         let round_trip = self.guidance.map(|link| link.base_rtt + link.slack);
         self.fair_share.set_link(self.guidance.map_or(capacity, |link| link.rate), round_trip);
+        self.fair_share.advance(now);
         let mut segments = ArrayVec::<_, BURST>::new();
-        for (place, SentPacket { buffer, len, arrived, weight, flow_tag }) in burst.enumerate() {
-            self.fair_share.record(flow_tag.0.into(), len, weight, now);
+        for (position, SentPacket { buffer, len, arrived, weight, flow_tag }) in burst.enumerate() {
+            self.fair_share.record(flow_tag.0.into(), len, weight);
             if flow_tag.is_tcp()
-                && let Some((segment, key)) =
-                    Segment::of_frame(buffer.frame(), |flow| self.hasher.flow(flow))
+                && let Some((place, key)) =
+                    Place::find(buffer.frame(), |flow| self.hasher.flow(flow))
             {
                 self.table.prefetch_set(key);
-                segments.push((key, segment, place as u8, len, weight, arrived));
+                segments.push((key, buffer, place, position, len, weight, arrived));
             }
         }
         segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
 
         let (mut advice, level) = (Advice::default(), self.fair_share.get(now) as f32);
-        for &(key, ref segment, place, len, weight, arrived) in &segments {
+        let segment = &mut Segment::empty();
+        for &(key, buffer, place, position, len, weight, arrived) in &segments {
+            segment.read(buffer.frame(), place);
             let share = (level * weight).min(1.0);
             let sent = SentSegment { key, segment, len, arrived, share, is_limited };
             let restraint = self.note_departure(sent, now, |_| ());
-            advice.exempt |= u64::from(is_limited && restraint == Restraint::Window) << place;
-            advice.overdue |= u64::from(restraint == Restraint::Both) << place;
+            advice.exempt |= u64::from(is_limited && restraint == Restraint::Window) << position;
+            advice.overdue |= u64::from(restraint == Restraint::Both) << position;
         }
         advice
     }
@@ -231,11 +234,11 @@ impl Steering {
     pub fn on_returns(&mut self, burst: &mut [impl Buffer], capacity: Rate, now: Instant) {
         let mut segments = ArrayVec::<_, BURST>::new();
         for frame in burst.iter_mut().map(Buffer::frame_mut) {
-            if let Some((segment, key)) =
-                Segment::of_frame(frame, |flow| self.hasher.flow(&flow.reversed()))
+            if let Some((place, key)) =
+                Place::find(frame, |flow| self.hasher.flow(&flow.reversed()))
             {
                 self.table.prefetch_set(key);
-                segments.push((key, segment, frame));
+                segments.push((key, place, frame));
             }
         }
         segments.iter().for_each(|&(key, ..)| self.table.prefetch_state(key));
@@ -248,7 +251,9 @@ impl Steering {
             filter: self.filter(),
             repair_rtt: self.repair_rtt,
         };
-        for (key, segment, frame) in &mut segments {
+        let segment = &mut Segment::empty();
+        for (key, place, frame) in &mut segments {
+            segment.read(frame, *place);
             self.lower_window(*key, segment, frame, &limit, now, |_| ());
         }
     }

@@ -65,7 +65,8 @@ impl AutoNode {
 
     /// Sees a frame leave the circuit in the slot `circuit`.
     pub fn on_release(&mut self, frame: &[u8], circuit: u32, direction: Direction, now: Instant) {
-        self.shares[direction].record(circuit.into(), frame.len() as u32, 1.0, now);
+        self.shares[direction].advance(now);
+        self.shares[direction].record(circuit.into(), frame.len() as u32, 1.0);
         if direction == Direction::Download {
             self.monitor.on_sent(frame, now);
         }

@@ -88,6 +88,7 @@ impl FlowQueue {
 }
 
 #[derive(Clone)]
+#[repr(align(64))]
 struct Flow {
     key: u64,
     host: u64,
@@ -147,16 +148,25 @@ impl<T: QueueItem> FlowPool<T> {
         self.flows.capacity()
     }
 
-    /// The first of two steps that bring the next item of `queue` into the cache.
+    /// The first of the steps that bring the next items of `queue` into the cache.
     #[inline(always)]
     pub fn prefetch_flow(&self, queue: &FlowQueue) {
         prefetch_index(&self.flows, queue.next_flow().unwrap_or(0) as usize);
     }
 
+    /// Each `place` needs the step for the one before.
     #[inline(always)]
-    pub fn prefetch_item(&self, queue: &FlowQueue) {
+    pub fn prefetch_item(&self, queue: &FlowQueue, place: usize) {
         if let Some(index) = queue.next_flow() {
-            self.store.prefetch(self.flows[index as usize].packets);
+            self.store.prefetch_later(self.flows[index as usize].packets, place);
+        }
+    }
+
+    /// The step after [`Self::prefetch_flow`] for an item that is to be appended.
+    #[inline(always)]
+    pub fn prefetch_last_item(&self, queue: &FlowQueue) {
+        if let Some(index) = queue.next_flow() {
+            self.store.prefetch_last(self.flows[index as usize].packets);
         }
     }
 

@@ -206,18 +206,22 @@ impl Scheduler {
         self.circuits[slot as usize].backlog
     }
 
-    /// The rate that the circuit gets if it wants all that it can have.
+    /// The rate that the circuit's plan and its recent waits at the gates leave it.
     #[inline]
-    pub fn available_rate(&self, slot: u32) -> Rate {
-        let Circuit { requests: [guaranteed, excess], wait, parent, .. } =
-            &self.circuits[slot as usize];
+    pub fn recent_rate(&self, slot: u32) -> Rate {
+        let Circuit { requests: [guaranteed, excess], wait, .. } = &self.circuits[slot as usize];
         let has_excess = excess.byte_time != ByteTime::default();
         let excess = ByteTime(excess.byte_time.0.max(wait / QUANTUM as f32));
         let bps = guaranteed.byte_time.bps() + if has_excess { excess.bps() } else { 0.0 };
-        let above =
-            std::iter::successors(parent.slot(), |&at| self.nodes[usize::from(at)].parent.slot());
-        let limits = above.map(|at| self.gates[usize::from(at)].rate());
-        limits.fold(Rate::from_bps(bps as i64 as u64), Rate::min)
+        Rate::from_bps(bps as i64 as u64)
+    }
+
+    /// The rate that the circuit gets if it wants all that it can have, also before it has had to wait.
+    #[inline]
+    pub fn available_rate(&self, slot: u32) -> Rate {
+        let parent = self.circuits[slot as usize].parent.slot();
+        let above = std::iter::successors(parent, |&at| self.nodes[usize::from(at)].parent.slot());
+        above.map(|at| self.gates[usize::from(at)].rate()).fold(self.recent_rate(slot), Rate::min)
     }
 
     #[inline]

@@ -38,6 +38,8 @@ use crate::{
 const RTM_DELNEXTHOP: u16 = 105;
 /// The index of `lo`, in every namespace.
 const LOOPBACK: u32 = 1;
+/// When more prefixes than this have changed at once, the router gets a whole snapshot.
+const CHANGE_LIMIT: usize = 4096;
 
 /// The most of each thing that is taken from the kernel.
 #[derive(Clone, Copy)]
@@ -68,6 +70,13 @@ pub(crate) struct Snapshot {
     pub stats: KernelStats,
 }
 
+/// What the router must be told.
+pub(crate) enum News {
+    All(Snapshot),
+    /// Only these prefixes have changed. Each has its new route, or none.
+    Routes(Vec<(IpNet, Option<Target>)>, KernelStats),
+}
+
 /// What an event did to the cache.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Effect {
@@ -90,17 +99,25 @@ pub(super) struct Cache {
     neighbors: BTreeMap<Neighbor, Mac>,
     /// The messages since the start of the latest dump that could not be parsed.
     unreadable: u64,
+    /// The prefixes that have changed since the router was last told, each with the routes that it had
+    /// then. `None` if more has changed, so that the router needs a snapshot.
+    changed: Option<BTreeMap<IpNet, Vec<Entry>>>,
+    /// The gateways that have been chosen since the last snapshot began.
+    gateways: HashSet<Neighbor>,
+    /// What the router was last told. Its `unsupported` leaves out the unreadable messages.
+    stats: KernelStats,
 }
 
 impl Cache {
     pub fn new(twins: Vec<Twin>, limits: Limits) -> Self {
-        let (addresses, neighbors, unreadable) = Default::default();
-        Self { twins, table: Table::new(limits.routes), limits, addresses, neighbors, unreadable }
+        let (addresses, neighbors, unreadable, changed, gateways, stats) = Default::default();
+        let table = Table::new(limits.routes);
+        Self { twins, table, limits, addresses, neighbors, unreadable, changed, gateways, stats }
     }
 
     pub fn start_dump(&mut self) {
         self.table.start_dump();
-        (self.addresses, self.neighbors, self.unreadable) = Default::default();
+        (self.addresses, self.neighbors, self.unreadable, self.changed) = Default::default();
     }
 
     pub fn take_dumped(&mut self, message: Message) {
@@ -125,6 +142,10 @@ impl Cache {
         match message.kind {
             RTM_NEWROUTE | RTM_DELROUTE => {
                 let Some((prefix, entry)) = self.route(message) else { return Effect::None };
+                self.changed.take_if(|changed| changed.len() == CHANGE_LIMIT);
+                if let Some(changed) = &mut self.changed {
+                    changed.entry(prefix).or_insert_with(|| self.table.get(prefix).to_vec());
+                }
                 let certainty = match message.kind {
                     RTM_NEWROUTE => self.table.add(prefix, entry, message.flags),
                     _ => self.table.remove(prefix, &entry),
@@ -142,18 +163,51 @@ impl Cache {
         }
     }
 
-    pub fn snapshot(&self, dumps: u64, updates: u64) -> Snapshot {
-        // The router has its ports' subnets and addresses from its config already.
+    /// The prefixes for which the kernel's routes do not count. The router has its ports' subnets and
+    /// addresses from its config already.
+    fn own_prefixes(&self) -> HashSet<IpNet> {
         let ports = self.twins.iter().flat_map(|twin| &twin.addresses);
-        let own: HashSet<IpNet> = ports.flat_map(|own| [own.trunc(), own.addr().into()]).collect();
+        ports.flat_map(|own| [own.trunc(), own.addr().into()]).collect()
+    }
 
-        let mut selection = Selection::new(&self.twins, self.limits);
-        let is_local = |prefix: &IpNet| {
-            prefix.prefix_len() == prefix.max_prefix_len()
-                && self.addresses.contains(&prefix.addr())
-        };
+    fn is_local(addresses: &BTreeSet<IpAddr>, prefix: IpNet) -> bool {
+        prefix.prefix_len() == prefix.max_prefix_len() && addresses.contains(&prefix.addr())
+    }
+
+    /// The routes that have changed since the router was last told, unless it needs a snapshot.
+    pub fn changed_routes(&mut self) -> Option<News> {
+        let (changed, own) = (self.changed.take()?, self.own_prefixes());
+        let changed =
+            || changed.iter().filter(|&(&prefix, _)| !Self::is_local(&self.addresses, prefix));
+        let mut old = Selection::new(&self.twins, self.limits, &mut self.gateways);
+        let had_route =
+            changed().filter(|(prefix, was)| old.target(was).is_some() && !own.contains(prefix));
+        let (had_route, before) = (had_route.count(), old.left_out);
+        let mut new = Selection::new(&self.twins, self.limits, &mut self.gateways);
+        let routes: Vec<_> = changed()
+            .map(|(&prefix, _)| (prefix, new.target(self.table.get(prefix))))
+            .filter(|(prefix, _)| !own.contains(prefix))
+            .collect();
+        // Which gateways are beyond the limit depends on all routes.
+        let (after, stats) = (new.left_out, &mut self.stats);
+        if stats.left_out.gateways + after.gateways > 0 {
+            return None;
+        }
+        let has_route = routes.iter().filter(|(_, target)| target.is_some()).count();
+        stats.routes = stats.routes + has_route as u64 - had_route as u64;
+        stats.left_out.paths = stats.left_out.paths + after.paths - before.paths;
+        stats.left_out.unsupported =
+            stats.left_out.unsupported + after.unsupported - before.unsupported;
+        Some(News::Routes(routes, self.finish_update()))
+    }
+
+    pub fn snapshot(&mut self, dumps: u64) -> Snapshot {
+        let own = self.own_prefixes();
+        self.gateways.clear();
+        let mut selection = Selection::new(&self.twins, self.limits, &mut self.gateways);
         let local = self.addresses.iter().map(|&at| (at.into(), Target::One(NextHop::Local)));
-        let routes: Vec<_> = (self.table.iter().filter(|(prefix, _)| !is_local(prefix)))
+        let routes: Vec<_> = (self.table.iter())
+            .filter(|&(prefix, _)| !Self::is_local(&self.addresses, prefix))
             .filter_map(|(prefix, entries)| Some((prefix, selection.target(entries)?)))
             .chain(local)
             .filter(|(prefix, _)| !own.contains(prefix))
@@ -166,20 +220,25 @@ impl Cache {
             .map(|(&at, &mac)| (at, mac))
             .collect();
 
-        let left_out = LeftOut {
-            routes: self.table.refused,
-            neighbors: (self.neighbors.len() - neighbors.len()) as u64,
-            unsupported: selection.left_out.unsupported + self.unreadable,
-            ..selection.left_out
-        };
-        let stats = KernelStats {
+        self.stats = KernelStats {
             routes: routes.len() as u64,
             neighbors: neighbors.len() as u64,
             dumps,
-            updates,
-            left_out,
+            updates: self.stats.updates,
+            left_out: LeftOut {
+                neighbors: (self.neighbors.len() - neighbors.len()) as u64,
+                ..selection.left_out
+            },
         };
-        Snapshot { routes, neighbors, stats }
+        Snapshot { routes, neighbors, stats: self.finish_update() }
+    }
+
+    fn finish_update(&mut self) -> KernelStats {
+        self.changed = Some(BTreeMap::new());
+        self.stats.updates += 1;
+        let unsupported = self.stats.left_out.unsupported + self.unreadable;
+        let left_out = LeftOut { routes: self.table.refused, unsupported, ..self.stats.left_out };
+        KernelStats { left_out, ..self.stats }
     }
 
     fn port(&self, interface: u32) -> Option<u16> {
@@ -240,6 +299,7 @@ impl Cache {
             Some(mac) => self.neighbors.insert(neighbor, mac),
             None => self.neighbors.remove(&neighbor),
         };
+        self.changed.take_if(|_| old != mac);
         (old != mac).then_some(Effect::Changed)
     }
 }

@@ -17,6 +17,7 @@ use netlink_packet_route::{
 
 use crate::dataplane::route::{Discard, is_reserved};
 
+#[derive(Clone)]
 pub(super) struct Entry {
     pub metric: u32,
     pub action: Action,

@@ -1,5 +1,5 @@
 //! Decides when to read the kernel's events, when to dump its whole tables instead, and when to
-//! give the router a new snapshot.
+//! give the router a new snapshot in place of the routes that have changed.
 
 use std::{
     mem, thread,
@@ -15,10 +15,11 @@ use netlink_packet_route::RouteNetlinkMessage::{GetAddress, GetNeighbour, GetRou
 use rustix::{io::Errno, net::RecvFlags};
 
 use super::{
-    Limits, Snapshot, Twin,
+    Limits, News, Twin,
     cache::{Cache, Effect},
     socket::Socket,
 };
+use crate::base::{token_bucket::TokenBucket, units};
 
 /// The netlink multicast groups whose events can change what the router should do.
 const GROUPS: [u32; 7] = [
@@ -34,6 +35,9 @@ const GROUPS: [u32; 7] = [
 const QUIET_TIME: Duration = Duration::from_millis(10);
 /// The longest that a change waits for its burst to end.
 const BURST_LIMIT: Duration = Duration::from_millis(200);
+/// So many changes in a row are passed on at once. Those of a longer burst are collected for
+/// [`QUIET_TIME`] each, which spares the routing daemon's core.
+const PROMPT_CHANGES: u64 = 16;
 /// A dump can fail for lack of memory, so it is tried up to this many times.
 const DUMP_ATTEMPTS: u32 = 3;
 
@@ -46,10 +50,12 @@ pub(crate) struct Follower {
     is_stale: bool,
     /// Whether routes changed during the latest dump, so that another must confirm it.
     is_unconfirmed: bool,
-    /// When the work for the latest snapshot began.
-    busy_since: Instant,
+    /// When the work for the latest snapshot began, until it is over, and when the next may.
+    busy_since: Option<Instant>,
+    next_snapshot: Instant,
+    prompt: TokenBucket,
+    start: Instant,
     dumps: u64,
-    updates: u64,
 }
 
 /// What one reading of the events found.
@@ -68,22 +74,44 @@ impl Follower {
             has_changes: false,
             is_stale: true,
             is_unconfirmed: false,
-            busy_since: Instant::now(),
+            busy_since: None,
+            next_snapshot: Instant::now(),
+            prompt: TokenBucket::default(),
+            start: Instant::now(),
             dumps: 0,
-            updates: 0,
         })
     }
 
-    /// Waits for a change, and returns a snapshot. The first call does not wait for one. After an
-    /// error, the follower must not be used again.
+    /// Waits for a change, and returns it. The first call does not wait, and returns a snapshot. After
+    /// an error, the follower must not be used again.
     ///
-    /// The pause before a snapshot is at least as long as the previous one took to make and to
-    /// apply. So a busy routing daemon keeps at least half of a core that it shares with this.
-    pub fn next(&mut self) -> Result<Snapshot> {
-        let earliest = Instant::now() + self.busy_since.elapsed();
+    /// Changes of a few routes are returned at once. The pause before a snapshot is at least as long
+    /// as the previous one took to make and to apply. So a busy routing daemon keeps at least half of
+    /// a core that it shares with this.
+    pub fn next(&mut self) -> Result<News> {
+        if let Some(since) = self.busy_since.take() {
+            self.next_snapshot = Instant::now() + since.elapsed();
+        }
         while !self.has_changes && !self.needs_dump() {
             self.is_stale |= self.read_events(RecvFlags::empty(), Instant::now())?.has_ambiguity;
         }
+        if !self.prompt.take(
+            QUIET_TIME.into(),
+            PROMPT_CHANGES,
+            units::Instant::START + self.start.elapsed().into(),
+        ) {
+            thread::sleep(QUIET_TIME);
+        }
+        let deadline = Instant::now() + QUIET_TIME;
+        self.is_stale |= self.read_events(RecvFlags::DONTWAIT, deadline)?.has_ambiguity;
+        if !self.needs_dump()
+            && let Some(news) = self.cache.changed_routes()
+        {
+            self.has_changes = false;
+            return Ok(news);
+        }
+
+        let earliest = self.next_snapshot;
         let deadline = earliest.max(Instant::now() + BURST_LIMIT);
         loop {
             thread::sleep(QUIET_TIME);
@@ -94,13 +122,12 @@ impl Follower {
             }
         }
 
-        self.busy_since = Instant::now();
+        self.busy_since = Some(Instant::now());
         if self.needs_dump() {
             self.refresh()?;
         }
         self.has_changes = false;
-        self.updates += 1;
-        Ok(self.cache.snapshot(self.dumps, self.updates))
+        Ok(News::All(self.cache.snapshot(self.dumps)))
     }
 
     fn needs_dump(&self) -> bool {

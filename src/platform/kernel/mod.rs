@@ -18,7 +18,7 @@ mod table;
 mod tests;
 mod twin;
 
-pub(crate) use cache::{Limits, Snapshot};
+pub(crate) use cache::{Limits, News, Snapshot};
 pub(crate) use conntrack::follow_nat;
 pub(crate) use follower::Follower;
 pub(crate) use link::Link;

@@ -16,7 +16,8 @@ use crate::{
 pub(super) struct Selection<'a> {
     twins: &'a [Twin],
     limits: Limits,
-    gateways: HashSet<Neighbor>,
+    /// Those that have been chosen.
+    gateways: &'a mut HashSet<Neighbor>,
     choices: HashMap<(&'a [Path], State), Choice>,
     pub left_out: LeftOut,
 }
@@ -29,8 +30,8 @@ struct Choice {
 }
 
 impl<'a> Selection<'a> {
-    pub fn new(twins: &'a [Twin], limits: Limits) -> Self {
-        let (gateways, choices, left_out) = Default::default();
+    pub fn new(twins: &'a [Twin], limits: Limits, gateways: &'a mut HashSet<Neighbor>) -> Self {
+        let (choices, left_out) = Default::default();
         Self { twins, limits, gateways, choices, left_out }
     }
 

@@ -43,6 +43,10 @@ impl Table {
         self.prefixes.iter().map(|(&prefix, known)| (prefix, &known.entries[..]))
     }
 
+    pub fn get(&self, prefix: IpNet) -> &[Entry] {
+        self.prefixes.get(&prefix).map_or(&[], |known| &known.entries)
+    }
+
     /// Whether a dump would bring back enough refused routes to be worth its cost: all of them,
     /// or more than a tenth of the limit.
     pub fn has_room_again(&self) -> bool {

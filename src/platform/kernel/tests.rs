@@ -1,6 +1,7 @@
 //! The follower against a real kernel, which `ip` changes. These tests need root.
 
 use std::{
+    collections::BTreeMap,
     sync::mpsc::{self, Receiver},
     thread,
     time::Duration,
@@ -12,7 +13,7 @@ use lotka_lab::{Namespace, Process};
 use super::*;
 use crate::{
     base::stats::{KernelStats, LeftOut},
-    dataplane::route::{Interface, NextHop, Target},
+    dataplane::route::{Interface, NextHop, Route, Target},
     wire::ethernet::Mac,
 };
 
@@ -21,7 +22,7 @@ struct Bench {
     namespace: Namespace,
     _taps: [Process; 3],
     twins: Vec<Twin>,
-    snapshots: Receiver<Result<Snapshot>>,
+    news: Receiver<Result<News>>,
     fences: u32,
     stats: KernelStats,
 }
@@ -53,7 +54,7 @@ impl Bench {
         let _taps = [hold("t0")?, hold("t1")?, hold("eth")?];
         namespace
             .shell("ip addr add 198.18.9.1/24 dev eth; ip addr add 2001:db8:9::1/64 dev eth")?;
-        let (sender, snapshots) = mpsc::sync_channel(0);
+        let (sender, news) = mpsc::sync_channel(0);
         let twins = namespace.within(|| {
             let twins = vec![twin(0)?, twin(1)?];
             let mut follower = Follower::new(twins.clone(), limits)?;
@@ -61,7 +62,7 @@ impl Bench {
             thread::spawn(move || while sender.send(follower.next()).is_ok() {});
             Ok(twins)
         })?;
-        Ok(Self { namespace, _taps, twins, snapshots, fences: 0, stats: KernelStats::default() })
+        Ok(Self { namespace, _taps, twins, news, fences: 0, stats: KernelStats::default() })
     }
 
     /// Runs the `ip` commands on the lines of `script`.
@@ -71,8 +72,16 @@ impl Bench {
         self.namespace.shell(&format!("ip -batch {}", file.path().display())).map(drop)
     }
 
+    fn next_news(&self) -> Result<News> {
+        self.news.recv_timeout(Duration::from_secs(20))?
+    }
+
     fn next(&self) -> Result<Snapshot> {
-        self.snapshots.recv_timeout(Duration::from_secs(20))?
+        loop {
+            if let News::All(snapshot) = self.next_news()? {
+                return Ok(snapshot);
+            }
+        }
     }
 
     /// The routes and neighbours after `script`. A neighbour marks the end of its events.
@@ -343,13 +352,48 @@ fn no_snapshot_lacks_a_route_that_stays_while_events_are_lost() -> Result<()> {
     let mut ip = Process::start(bench.namespace.command("ip").arg("-batch").arg(file.path()))?;
     let blocks = ["10.2.0.0/16", "fd00:2::/32"].map(|block| block.parse::<ipnet::IpNet>().unwrap());
     while ip.status()?.is_none() {
-        if let Ok(snapshot) = bench.snapshots.recv_timeout(Duration::from_millis(10)) {
-            let prefixes = snapshot?.routes.into_iter().map(|route| route.prefix);
-            let kept = prefixes.filter(|prefix| blocks.iter().any(|block| block.contains(prefix)));
-            assert_eq!(kept.count(), 6000);
+        let stays = |prefix: &ipnet::IpNet| blocks.iter().any(|block| block.contains(prefix));
+        match bench.news.recv_timeout(Duration::from_millis(10)).ok().transpose()? {
+            Some(News::All(Snapshot { routes, .. })) => {
+                assert_eq!(routes.iter().filter(|route| stays(&route.prefix)).count(), 6000);
+            }
+            Some(News::Routes(changes, _)) => {
+                assert!(!changes.iter().any(|(prefix, _)| stays(prefix)))
+            }
+            None => {}
         }
     }
     assert!(ip.wait()?.success(), "{}", ip.output());
     assert!(bench.after("")? == staying && bench.stats.dumps > dumps);
+    Ok(())
+}
+
+#[test]
+fn a_few_changes_come_as_routes_that_add_up_to_the_next_snapshot() -> Result<()> {
+    let mut bench = bench!(Limits { paths: 2, ..Limits::FULL });
+    let three = "nexthop via 198.18.0.2 nexthop via 198.18.0.3 nexthop via 198.18.1.2";
+    bench.after(&format!("route add 10.1.0.0/16 via 198.18.0.2; route add 10.2.0.0/16 {three}"))?;
+    let table = |routes: Vec<Route>| -> BTreeMap<_, _> {
+        routes.into_iter().map(|route| (route.prefix, route.target)).collect()
+    };
+    let mut routes = table(bench.fence()?.routes);
+    bench.ip(&format!(
+        "route replace 10.1.0.0/16 via 198.18.1.2; route del 10.2.0.0/16
+        route add 10.3.0.0/16 {three}; route add 10.4.0.0/16 {three}; route add 10.5.0.0/16 via 198.18.9.2
+        route add 198.18.0.0/24 via 198.18.1.2 metric 9; route add 2001:db8:77::/48 via 2001:db8:1::2
+        route add blackhole 10.6.0.0/16; route del 10.6.0.0/16; route add blackhole 10.9.0.0/16"
+    ))?;
+    let mut last = KernelStats::default();
+    while !routes.contains_key(&"10.9.0.0/16".parse()?) {
+        let News::Routes(changes, stats) = bench.next_news()? else { panic!("a whole snapshot") };
+        for (prefix, target) in changes {
+            routes.remove(&prefix);
+            routes.extend(target.map(|target| (prefix, target)));
+        }
+        last = stats;
+    }
+    let Snapshot { routes: all, stats, .. } = bench.fence()?;
+    assert_eq!((routes, last.routes, last.left_out), (table(all), stats.routes, stats.left_out));
+    assert_eq!((stats.routes, stats.left_out.paths), (5, 2));
     Ok(())
 }

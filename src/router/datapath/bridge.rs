@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use super::Datapath;
 use crate::{
     base::{
-        io::{BURST, Buffer, Io},
+        io::{Buffer, Io},
         stats::DropReason,
     },
     dataplane::pipeline::Origin,
@@ -42,17 +42,11 @@ impl<I: Io> Datapath<'_, I> {
             (true, false) => self.address_to_host(frames, to),
             _ => {}
         }
-        let is_untouched = all_fit && near.is_raw_ip == far.is_raw_ip;
-        if is_untouched
-            && self.shared.port(to).is_direct()
-            && self.output.ports[to].push_all_direct(frames, frames.len(), received)
-        {
-            return received;
-        }
-        while !frames.is_empty() {
-            let mut burst = frames.drain(..frames.len().min(BURST)).collect();
-            self.output.transmit_all(&mut burst, to, Origin::NO_LOOP);
-        }
+        let kept = match all_fit && near.is_raw_ip == far.is_raw_ip {
+            true => received,
+            false => frames.iter().map(|frame| frame.frame().len()).sum(),
+        };
+        self.output.transmit_first(frames, (frames.len(), kept), to, Origin::NO_LOOP);
         received
     }
 

@@ -137,6 +137,9 @@ impl<I: Io> Datapath<'_, I> {
         for (_, arrival) in &*arrivals {
             own.shapers[arrival.direction].prefetch_flow(arrival.place.slot);
         }
+        for (_, arrival) in &*arrivals {
+            own.shapers[arrival.direction].prefetch_last_item(arrival.place.slot);
+        }
         if own.has_auto_nodes() {
             for (frame, arrival) in
                 arrivals.iter().filter(|(_, it)| it.direction == Direction::Upload)

@@ -191,6 +191,32 @@ impl<'a, I: Io> Output<'a, I> {
         }
     }
 
+    /// The same for the first `count` of `frames`, which have `bytes` in all.
+    #[inline(always)]
+    pub fn transmit_first(
+        &mut self,
+        frames: &mut Vec<I::Buffer>,
+        (mut count, bytes): (usize, usize),
+        port: u16,
+        origin: Origin,
+    ) {
+        let own = &mut self.ports[port];
+        if self.shared.port(port).is_direct() && own.push_all_direct(frames, count, bytes) {
+            return;
+        }
+        let passed = own.cut_through(&mut frames[..count], origin, self.now);
+        if passed.count > 0 {
+            own.take_passed(frames.drain(..passed.count), passed, self.now);
+            count -= passed.count;
+        }
+        while count > 0 {
+            let mut burst = Burst::new();
+            burst.extend(frames.drain(..count.min(BURST)));
+            count -= burst.len();
+            self.transmit_all(&mut burst, port, origin);
+        }
+    }
+
     /// Sends `frame` ahead of the queue of `port`.
     pub fn expedite(&mut self, frame: I::Buffer, port: u16) {
         self.expedite_all(&mut Burst::from_iter([frame]), port);

@@ -9,8 +9,8 @@ use crate::{
         units::{Duration, Instant, Rate},
     },
     dataplane::{
-        pipeline::{Origin, Pipeline},
-        queue::{Backlog, Emulator},
+        pipeline::{Origin, Passed, Pipeline},
+        queue::{Backlog, Budget, Emulator},
     },
     router::ingress::{IngressStage, Queue},
 };
@@ -31,6 +31,8 @@ pub(in crate::router) struct Port<B> {
     /// Frames that are ready for the device.
     tx_buffer: Vec<B>,
     tx_buffer_bytes: u64,
+    /// Whether the device has refused some of those.
+    is_pushed_back: bool,
     /// Since when the device has refused all that it was offered; never, if it has not.
     stalled_since: Instant,
     egress: Option<Box<Egress<B>>>,
@@ -47,6 +49,8 @@ pub(in crate::router) struct Egress<B> {
     /// The most frames that leave the pipeline at once. What the device refuses of a burst waits
     /// outside the pipeline, so this is halved after a refusal, and otherwise doubled.
     burst_len: usize,
+    /// Frames cut through only to a device, and not to a trunk or an emulated link.
+    pub may_cut_through: bool,
 }
 
 /// A burst that has left a port's queue.
@@ -61,8 +65,10 @@ impl<B: Buffer> Egress<B> {
         queue: Queue<B>,
         ingress: Option<IngressStage<B>>,
         emulator: Option<Emulator<B>>,
+        has_device: bool,
     ) -> Self {
         Self {
+            may_cut_through: has_device && emulator.is_none(),
             queue,
             ingress: ingress.map(Box::new),
             urgent: VecDeque::with_capacity(URGENT_LIMIT),
@@ -72,15 +78,29 @@ impl<B: Buffer> Egress<B> {
         }
     }
 
-    /// Fills the empty `burst` with what the shaper lets go at `now`.
+    /// What the shaper lets go at `now`.
     #[inline]
-    fn release(&mut self, burst: &mut Burst<B>, drops: &mut Drops, now: Instant) -> Released {
+    fn budget(&mut self, now: Instant) -> Budget {
         if let Some(stage) = &mut self.ingress {
             stage.refresh(&mut self.queue, now);
         }
-        self.queue.shaper.advance(now);
-        self.queue.pipeline.set_capacity(self.queue.shaper.capacity());
-        let (mut budget, mut released) = (self.queue.shaper.budget(), 0);
+        let Queue { pipeline, shaper } = &mut self.queue;
+        shaper.advance(now);
+        let capacity = shaper.own_capacity(|| pipeline.busy_queues());
+        pipeline.set_capacity(capacity);
+        shaper.budget()
+    }
+
+    /// Fills the empty `burst` with what is due, beside the `passed` frames that have cut through.
+    #[inline]
+    fn release(
+        &mut self,
+        burst: &mut Burst<B>,
+        passed: usize,
+        drops: &mut Drops,
+        now: Instant,
+    ) -> Released {
+        let (mut budget, mut released) = (self.budget(now), 0);
         while budget.is_open()
             && !burst.is_full()
             && let Some(frame) = self.urgent.pop_front()
@@ -90,7 +110,8 @@ impl<B: Buffer> Egress<B> {
             burst.push(frame);
         }
         if !self.queue.pipeline.is_empty() {
-            released += self.queue.pipeline.dequeue_up_to(self.burst_len, burst, &mut budget, now);
+            let len = self.burst_len.saturating_sub(passed);
+            released += self.queue.pipeline.dequeue_up_to(len, burst, &mut budget, now);
         }
         self.queue.shaper.settle(budget);
         if let Some(stage) = self.ingress.as_mut().filter(|_| !burst.is_empty()) {
@@ -114,6 +135,7 @@ impl<B: Buffer> Port<B> {
             counters: PortStats::default(),
             tx_buffer: Vec::with_capacity(TX_BUFFER_LIMIT),
             tx_buffer_bytes: 0,
+            is_pushed_back: false,
             stalled_since: Instant::NEVER,
             egress: egress.map(Box::new),
         }
@@ -162,10 +184,53 @@ impl<B: Buffer> Port<B> {
         true
     }
 
-    /// Takes all `frames`, into the pipeline if there is one.
+    /// Lets frames at the front of `frames` cut through the pipeline, if nothing waits and the link has
+    /// credit. The caller must then hand them to [`Self::take_passed`].
+    #[inline]
+    pub(super) fn cut_through(&mut self, frames: &mut [B], origin: Origin, now: Instant) -> Passed {
+        let Some(egress) = self.egress.as_deref_mut().filter(|egress| {
+            egress.may_cut_through
+                && egress.queue.pipeline.is_empty()
+                && egress.urgent.is_empty()
+                && !self.is_pushed_back
+        }) else {
+            return Passed::default();
+        };
+        let len = egress.burst_len.saturating_sub(self.tx_buffer.len()).min(frames.len());
+        let mut budget = egress.budget(now);
+        let passed =
+            egress.queue.pipeline.cut_through(&mut frames[..len], origin, &mut budget, now);
+        egress.queue.shaper.settle(budget);
+        passed
+    }
+
+    #[inline]
+    pub(super) fn take_passed(
+        &mut self,
+        frames: impl Iterator<Item = B>,
+        passed: Passed,
+        now: Instant,
+    ) {
+        let first = self.tx_buffer.len();
+        passed.keep(frames, &mut self.tx_buffer);
+        self.tx_buffer_bytes += passed.bytes;
+        if let Some(egress) = &mut self.egress {
+            egress.arrivals += passed.count;
+            if let Some(stage) = &mut egress.ingress {
+                stage.on_sent(&mut self.tx_buffer[first..], now);
+            }
+        }
+    }
+
+    /// Takes all `frames`, through the pipeline if there is one.
     #[inline(never)]
     pub(super) fn push(&mut self, frames: &mut Burst<B>, origin: Origin, now: Instant) {
+        let passed = self.cut_through(frames, origin, now);
+        if passed.count > 0 {
+            self.take_passed(frames.drain(..passed.count), passed, now);
+        }
         match self.egress() {
+            _ if frames.is_empty() => {}
             Some(egress) => {
                 egress.arrivals += frames.len();
                 egress.queue.pipeline.enqueue(frames, origin, now, |_| ());
@@ -197,7 +262,7 @@ impl<B: Buffer> Port<B> {
     /// Returns when there will be more.
     #[inline]
     pub(super) fn release(&mut self, burst: &mut Burst<B>, now: Instant) -> Option<Instant> {
-        Some(self.egress.as_mut()?.release(burst, &mut self.counters.drops, now).due)
+        Some(self.egress.as_mut()?.release(burst, 0, &mut self.counters.drops, now).due)
     }
 
     /// Offers the device what is due, and returns when to come back.
@@ -209,14 +274,14 @@ impl<B: Buffer> Port<B> {
         now: Instant,
     ) -> Instant {
         // While the device is full, packets stay in the pipeline, where its markers see them.
-        let is_new_burst = self.tx_buffer.is_empty();
+        let is_new_burst = !self.is_pushed_back;
         let due = match &mut self.egress {
             Some(egress) if is_new_burst => {
                 let mut burst = Burst::new();
                 let Released { bytes, due } =
-                    egress.release(&mut burst, &mut self.counters.drops, now);
+                    egress.release(&mut burst, self.tx_buffer.len(), &mut self.counters.drops, now);
                 self.tx_buffer.extend(burst.drain(..));
-                self.tx_buffer_bytes = bytes;
+                self.tx_buffer_bytes += bytes;
                 due
             }
             Some(_) => now,
@@ -247,7 +312,8 @@ impl<B: Buffer> Port<B> {
             self.counters.drops.add(DropReason::TxStalled, self.tx_buffer.drain(..).count());
             self.tx_buffer_bytes = 0;
         }
-        if self.tx_buffer.is_empty() { due } else { now + RETRY }
+        self.is_pushed_back = !self.tx_buffer.is_empty();
+        if self.is_pushed_back { now + RETRY } else { due }
     }
 
     pub fn queued(&self) -> usize {

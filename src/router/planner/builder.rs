@@ -19,7 +19,7 @@ use crate::{
         auto::{Direction, Monitor, Prober},
         loops::{Attachment, Receiver, Sender},
         pipeline::{IncomingLoop, Pipeline, Receivers, Spec},
-        queue::{CapacitySource, Emulator, Framing, Shaper},
+        queue::{CapacitySource, Emulator, Framing, Shaper, SharedLink},
     },
     wire::flow::Hasher,
 };
@@ -52,13 +52,25 @@ impl<B: Buffer> Builder<'_, B> {
         .behind_nat(self.shared.nat.clone())
     }
 
-    fn egress(&mut self, port: &config::Port, egress: &config::Egress, worker: usize) -> Egress<B> {
+    fn egress(
+        &mut self,
+        port: &config::Port,
+        egress: &config::Egress,
+        link: Option<&SharedLink>,
+        worker: usize,
+    ) -> Egress<B> {
         let queue = Queue {
             pipeline: self.pipeline(&egress.pipeline, worker),
-            shaper: Shaper::new(&egress.capacity, egress.framing),
+            shaper: Shaper::new(&egress.capacity, egress.framing)
+                .sharing(link.map(|link| link.share(worker))),
         };
         let emulator = egress.emulation.map(|link| Emulator::new(link, self.rng.fork()));
-        Egress::new(queue, self.ingress(port, egress.framing, worker), emulator)
+        Egress::new(
+            queue,
+            self.ingress(port, egress.framing, worker),
+            emulator,
+            port.trunk.is_none(),
+        )
     }
 
     fn ingress(
@@ -109,14 +121,16 @@ impl<B: Buffer> Builder<'_, B> {
         &mut self,
         config: &Config,
         slots: &[Option<config::Loop>],
+        links: &[Option<SharedLink>],
         setup: Option<&Setup>,
         worker: usize,
     ) -> Router<B> {
         let shared = self.shared;
-        let ports = config.ports.iter().zip(&*shared.ports).map(|(port, plan)| {
-            let egress = port.egress.as_ref().filter(|_| plan.owner == Some(worker));
-            Port::new(egress.map(|egress| self.egress(port, egress, worker)))
-        });
+        let ports =
+            config.ports.iter().zip(&*shared.ports).zip(links).map(|((port, plan), link)| {
+                let egress = port.egress.as_ref().filter(|_| plan.queues_on(worker));
+                Port::new(egress.map(|egress| self.egress(port, egress, link.as_ref(), worker)))
+            });
         let ports = Ports::new(ports.collect(), shared, worker);
 
         let loops = (0..).zip(slots).map(|(slot, config_loop)| {

@@ -3,10 +3,12 @@
 //! All that allocates or takes long happens here, away from the workers.
 
 mod builder;
+mod learned;
 mod placement;
 mod reload;
 mod subscribers;
 
+pub(crate) use learned::Learned;
 pub(crate) use placement::{DeviceFacts, Placement, buffers_for_repair, buffers_held};
 
 use std::{mem, sync::Arc};
@@ -25,9 +27,10 @@ use crate::{
     dataplane::{
         loops::Exit,
         pipeline::{LoopBacklogs, NatTable},
-        route::{Interface, Neighbor, Neighbors, NextHop, Route, RoutingTable, Target},
+        queue::SharedLink,
+        route::{Interface, Neighbors, Rib},
     },
-    wire::{ethernet::Mac, flow::Hasher},
+    wire::flow::Hasher,
 };
 
 use self::builder::{Builder, receivers};
@@ -35,23 +38,13 @@ use self::builder::{Builder, receivers};
 /// How many more loops a reload can bring than the router started with.
 const SPARE_LOOPS: usize = 64;
 
-/// When the kernel's IPv6 routes take too much memory, those longer than each of these are left
-/// out in turn, until the rest fit. Longer prefixes take more levels of the trie.
-const FALLBACK_PREFIX_LENGTHS: [u8; 3] = [64, 48, 32];
-
-/// Routes and fixed neighbours that come from the kernel. The config's take precedence.
-#[derive(Default)]
-pub(crate) struct Learned {
-    pub routes: Vec<Route>,
-    pub neighbors: Vec<(Neighbor, Mac)>,
-}
-
 /// The control plane of a router: it knows what the workers have been told, and prepares updates.
 pub(crate) struct Planner<B> {
     /// Its routes name loops by their slots.
     pub(super) config: Config,
     pub(super) slots: Vec<Option<config::Loop>>,
-    pub(super) learned: Learned,
+    pub(super) learned: learned::Taken,
+    rib: Rib,
     pub(super) shared: Shared<B>,
     rng: fastrand::Rng,
 }
@@ -84,7 +77,10 @@ impl<B: Buffer> Planner<B> {
         let interfaces = config.ports.iter().enumerate().map(interface).collect();
         let owners =
             config.ports.iter().zip(&placement.ports).zip(0..).map(|((port, device), index)| {
-                let is_shared = port.egress.is_none() && (device.is_shared || port.trunk.is_some());
+                if port.per_worker && !device.is_shared {
+                    log::warn!(port = port.name.as_str(); "it has one pipeline in spite of `per_worker`, since its device has too few transmit queues");
+                }
+                let is_shared = (port.egress.is_none() || port.per_worker) && (device.is_shared || port.trunk.is_some());
                 (!is_shared).then(|| worker_of(&config, index, placement.workers))
             });
 
@@ -94,8 +90,9 @@ impl<B: Buffer> Planner<B> {
             port.egress.as_ref().map_or(0, |egress| egress.framing.typical_overhead())
         };
         let inbox_batches = if placement.workers > 1 { INBOX_BATCHES } else { 1 };
+        let (rib, routing) = Rib::build(interfaces, [], &config.routes, neighbors);
         let mut shared = Shared {
-            routing: Arc::new(RoutingTable::new(interfaces, &config.routes, neighbors)),
+            routing: Arc::new(routing),
             ports: PortPlan::all(&config, owners),
             loops: loop_plans(&config, &slots, placement.workers),
             loop_index: Arc::new(LoopIndex::new(&slots)),
@@ -112,12 +109,18 @@ impl<B: Buffer> Planner<B> {
             bridged_hosts: config.ports.iter().map(|_| 0.into()).collect(),
             subscribers: None,
             nat: Arc::default(),
+            has_hidden_link: config.ports.iter().any(|port| port.hidden_link.is_some()),
         };
         let setups = subscribers::replan(&mut shared, &config, &mut rng);
         let mut builder = Builder { shared: &shared, receivers: receivers(&slots), rng: &mut rng };
-        let worker = |worker| builder.worker(&config, &slots, setups.get(worker), worker);
+        let link = |plan: &PortPlan| {
+            let is_shared = plan.has_pipeline && plan.owner.is_none() && placement.workers > 1;
+            is_shared.then(|| SharedLink::new(placement.workers))
+        };
+        let links: Vec<_> = shared.ports.iter().map(link).collect();
+        let worker = |worker| builder.worker(&config, &slots, &links, setups.get(worker), worker);
         let workers = (0..placement.workers).map(worker).collect();
-        (Self { config, slots, learned: Learned::default(), shared, rng }, workers)
+        (Self { config, slots, learned: Default::default(), rib, shared, rng }, workers)
     }
 
     pub fn config(&self) -> &Config {
@@ -163,31 +166,11 @@ impl<B: Buffer> Planner<B> {
         self.updates(Vec::new())
     }
 
-    /// Takes all that the kernel now has, in place of what it had.
-    pub fn set_learned(&mut self, mut learned: Learned) -> Vec<Update<B>> {
-        for longest in FALLBACK_PREFIX_LENGTHS {
-            if crate::dataplane::route::fits_in_memory(&learned.routes) {
-                break;
-            }
-            log::warn!(
-                "the kernel's IPv6 routes take too much memory; those longer than /{longest} are left out"
-            );
-            learned.routes.retain(|route| {
-                route.prefix.prefix_len() <= longest || route.target == Target::One(NextHop::Local)
-            });
-        }
-        let old = mem::replace(&mut self.learned, learned);
-        if old.routes != self.learned.routes {
-            self.rebuild_routing(self.interfaces().to_vec());
-        }
-        let statics = (old.neighbors != self.learned.neighbors).then(|| self.statics());
-        self.updates(statics.into_iter().collect())
-    }
-
     fn rebuild_routing(&mut self, interfaces: Vec<Interface>) {
-        let routes = self.learned.routes.iter().chain(&self.config.routes);
+        let learned = self.learned.routes.iter().map(|(&prefix, target)| (prefix, target));
         let neighbors = Arc::clone(&self.shared.routing.neighbors);
-        self.shared.routing = Arc::new(RoutingTable::new(interfaces, routes, neighbors));
+        let (rib, table) = Rib::build(interfaces, learned, &self.config.routes, neighbors);
+        (self.rib, self.shared.routing) = (rib, Arc::new(table));
     }
 
     fn statics(&self) -> (usize, Change<B>) {

@@ -53,9 +53,11 @@ impl Placement {
 /// The most buffers that a router with this config can hold at once, beside
 /// [`buffers_for_repair`].
 pub(crate) fn buffers_held(config: &Config, workers: usize) -> usize {
-    let egresses = config.ports.iter().filter_map(|port| port.egress.as_ref());
-    let in_ports = egresses.map(|egress| {
-        egress.pipeline.limit() + URGENT_LIMIT + egress.emulation.map_or(0, |link| link.limit)
+    let in_ports = config.ports.iter().filter_map(|port| {
+        let egress = port.egress.as_ref()?;
+        let in_emulator = egress.emulation.map_or(0, |link| link.limit);
+        let pipelines = if port.per_worker { workers } else { 1 };
+        Some(pipelines * (egress.pipeline.limit() + URGENT_LIMIT + in_emulator))
     });
     let ingresses = config.ports.iter().filter_map(|port| port.ingress.as_ref());
     let in_ports = in_ports.chain(ingresses.map(|ingress| ingress.pipeline.limit()));

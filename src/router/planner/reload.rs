@@ -62,9 +62,8 @@ impl<B: Buffer> Planner<B> {
             old.text != new.text || have_slots_changed && new.names_loops()
         };
         for ((port, old), new) in (0..).zip(&old.ports).zip(&self.config.ports) {
-            if let (Some(old), Some(new), Some(owner)) =
-                (&old.egress, &new.egress, self.shared.port(port).owner)
-            {
+            let Some((old, new)) = old.egress.as_ref().zip(new.egress.as_ref()) else { continue };
+            for owner in (0..workers).filter(|&worker| self.shared.port(port).queues_on(worker)) {
                 changes.push((
                     owner,
                     Change::Port {

@@ -179,7 +179,7 @@ impl Rig {
         all
     }
 
-    fn receive_burst(&mut self, port: usize, frames: &[Vec<u8>]) {
+    pub(super) fn receive_burst(&mut self, port: usize, frames: &[Vec<u8>]) {
         let mut burst = frames.iter().map(|frame| frame[..].into()).collect();
         self.workers[0].receive(port, &mut burst, &mut self.devices, self.now);
     }

@@ -2,6 +2,7 @@
 
 mod allocation;
 mod bridge;
+mod cut_through;
 mod fast_path;
 mod floods;
 mod forwarding;
@@ -11,6 +12,7 @@ mod loops;
 mod neighbors;
 mod overload;
 mod pair;
+mod per_worker;
 mod raw_ip;
 mod reload;
 mod robustness;

@@ -1,7 +1,14 @@
 //! Equal paths, routes that drop, and links that go down.
 
+use std::{collections::BTreeMap, convert::Infallible, net::IpAddr, sync::Arc};
+
+use ipnet::IpNet;
+
 use super::*;
-use crate::testing::Datagram;
+use crate::{
+    dataplane::route::{Neighbor, NextHop, Route, Target},
+    testing::Datagram,
+};
 
 /// A third port, and for 198.19.8.0/24 and 2001:db8:8::/48 two gateways on `wan` and one on that.
 fn three_paths() -> String {
@@ -102,4 +109,67 @@ fn a_packet_from_the_routers_own_address_is_a_martian() {
     assert_eq!(rig.exchange(LAN, &Datagram::new("198.18.1.1", "198.19.0.9").frame()), []);
     only(WAN, rig.exchange(LAN, &Datagram::new("198.19.1.1", "198.19.0.9").frame()));
     assert_eq!(rig.drops("lan"), [(DropReason::Martian, 1)]);
+}
+
+/// Both routers have the same routes after each step, but only one got them by changes.
+#[test]
+fn a_table_that_is_changed_in_place_leads_where_a_new_one_would() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for links in [[true; 3], [true, true, false]] {
+        let [mut changed, mut rebuilt] = [(); 2].map(|()| Rig::new(&three_paths()));
+        [&mut changed, &mut rebuilt].into_iter().for_each(|rig| rig.set_links(&links));
+        let (mut routes, mut rebuilds) = (BTreeMap::new(), 0);
+        for _ in 0..400 {
+            let known = rng.choice(routes.keys().copied()).filter(|_| rng.u8(..3) == 0);
+            let prefix = known.unwrap_or_else(|| nested_prefix(&mut rng));
+            let target = (known.is_none() || rng.bool()).then(|| some_target(&mut rng));
+            routes.remove(&prefix);
+            routes.extend(target.clone().map(|target| (prefix, target)));
+
+            let Rig { planner, workers, devices, now } = &mut changed;
+            let before = Arc::clone(&workers[0].shared.routing);
+            let Ok(()) = planner.change_learned(vec![(prefix, target)], |mut updates| {
+                workers[0].apply(&mut updates[0], devices, *now);
+                Ok::<_, Infallible>(())
+            });
+            let all =
+                routes.iter().map(|(&prefix, target)| Route { prefix, target: target.clone() });
+            let updates =
+                rebuilt.planner.set_learned(Learned { routes: all.collect(), neighbors: vec![] });
+            rebuilt.apply(updates);
+
+            let [ours, theirs] = [&changed, &rebuilt].map(|rig| &rig.workers[0].shared.routing);
+            rebuilds += u32::from(!Arc::ptr_eq(&before, ours));
+            let others = (0..100).map(|_| nested_prefix(&mut rng));
+            for prefix in routes.keys().copied().chain(others).chain([prefix]) {
+                for address in [prefix.network(), prefix.broadcast()] {
+                    assert_eq!(ours.lookup(address), theirs.lookup(address), "{address}");
+                }
+            }
+        }
+        // New next hops and used-up nodes need a new table.
+        assert!((1..40).contains(&rebuilds), "{rebuilds}");
+    }
+}
+
+/// Few distinct bytes, so that prefixes nest in each other and in those of the config.
+fn nested_prefix(rng: &mut fastrand::Rng) -> IpNet {
+    let mut bytes = [0; 16].map(|_: u8| rng.choice([0, 1, 8, 9, 255]).unwrap());
+    let (address, len): (IpAddr, _) = if rng.bool() {
+        ([198, rng.u8(18..20), bytes[2], bytes[3]].into(), rng.u8(1..=32))
+    } else {
+        bytes[..5].copy_from_slice(&[0x20, 0x01, 0x0d, 0xb8, 0]);
+        (bytes.into(), rng.u8(1..=128))
+    };
+    IpNet::new(address, len).unwrap().trunc()
+}
+
+fn some_target(rng: &mut fastrand::Rng) -> Target {
+    let gateway =
+        |port: u8, host| Neighbor { port: port.into(), address: [198, 18, port, host].into() };
+    match rng.u8(..8) {
+        0 => Target::One(NextHop::OnLink { port: 0 }),
+        1 => Target::Multipath([gateway(1, 2), gateway(2, rng.u8(2..4))].into()),
+        _ => Target::One(NextHop::Gateway(gateway(rng.u8(1..3), rng.u8(2..5)))),
+    }
 }

@@ -115,5 +115,6 @@ fn a_trunks_pipeline_sees_the_flows_of_its_vlans_and_charges_their_tags() {
     let sent = rig.run_until(rig.now + Duration::from_micros(19_999));
     let numbers: Vec<_> =
         sent.iter().map(|(_, frame)| testing::port_and_number(frame).unwrap().1).collect();
-    assert_eq!((numbers.len(), &numbers[..3]), (20, &[0, 1, 39][..]));
+    // The first has found the link idle, and the new flow goes ahead of the rest.
+    assert_eq!((numbers.len(), &numbers[..3]), (20, &[0, 39, 1][..]));
 }

@@ -31,15 +31,25 @@ impl FlowOrder {
     /// Notes that `frame` is packet `number` of the loop in `slot`. Returns how many numbers back
     /// its predecessor is, or zero if it need not wait for any.
     pub fn follow(&mut self, frame: &[u8], slot: u16, number: u32) -> u16 {
-        let hash = Flow::read(frame, None, |flow, transport| {
-            needs_order(flow.protocol, transport.bytes).then(|| self.hasher.flow(flow))
-        });
+        let hash = Flow::read(
+            frame,
+            None,
+            #[inline(always)]
+            |flow, transport| {
+                needs_order(flow.protocol, transport.bytes).then(|| self.hasher.flow(flow))
+            },
+        );
         let Some(hash) = hash.map(|hash| self.hasher.mix(hash, slot.into())) else { return 0 };
         let (set, tag) = (&mut self.sets[hash as usize % SETS], (hash >> 32) as u32 | 1);
-        let found = set.iter().position(|entry| entry.tag == tag);
-        let distance = found.map_or(0, |way| number.wrapping_sub(set[way].number));
-        set.copy_within(..found.unwrap_or(WAYS - 1), 1);
-        set[0] = Entry { tag, number };
+        // Each entry before the flow's own moves back by one.
+        let (mut moving, mut distance) = (Entry { tag, number }, 0);
+        for entry in set {
+            moving = std::mem::replace(entry, moving);
+            if moving.tag == tag {
+                distance = number.wrapping_sub(moving.number);
+                break;
+            }
+        }
         u16::try_from(distance).unwrap_or(0)
     }
 }

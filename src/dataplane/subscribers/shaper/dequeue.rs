@@ -2,6 +2,7 @@
 //! do the steering and CoDel see them.
 
 use arrayvec::ArrayVec;
+use prefetch_index::prefetch_index;
 
 use super::{Queued, Released, Shaper};
 use crate::{
@@ -26,9 +27,10 @@ use crate::{
 
 /// CoDel's target is never lower, so it need not see a flow whose packets wait less.
 const CODEL_TARGET: Duration = Duration::from_millis(5);
-/// The state of a ready circuit is fetched in three steps, each this many circuits ahead of the
-/// next. It is about as many cache misses as a core overlaps.
-const PREFETCH_STRIDE: usize = 4;
+/// The state of a ready circuit is fetched in steps, each this many circuits ahead of the next. The
+/// steps are the circuit, its flow, and so many of that flow's packets.
+const PREFETCH_STRIDE: usize = 3;
+const PREFETCHED_PACKETS: usize = 4;
 
 struct Pick<B> {
     taken: Taken<Queued<B>>,
@@ -54,9 +56,13 @@ impl<B: Buffer> Shaper<B> {
         let (mut picks, second) = (Picks::new(), Meter::second(now));
         self.pick(&mut picks, on_drop, now);
         self.packets -= picks.len();
-        // Each prefetch must first read its buffer's header. In a loop of their own, those cache and
-        // TLB misses overlap.
-        picks.iter().for_each(|pick| pick.taken.item.buffer.prefetch());
+        // In a loop of their own, these cache and TLB misses overlap.
+        for Pick { taken, .. } in &picks {
+            taken.item.buffer.prefetch();
+            if taken.flow_backlog > 0 {
+                prefetch_index(&self.codel_states, taken.flow as usize);
+            }
+        }
         self.show_to_steering(&mut picks, now);
         for Pick { taken, slot, restraint, .. } in picks.drain(..) {
             let verdict = self.run_codel(slot, &taken, restraint, now);
@@ -117,14 +123,18 @@ impl<B: Buffer> Shaper<B> {
 
     #[inline(always)]
     fn prefetch_ready(&self) {
-        if let Some(later) = self.scheduler.ready(3 * PREFETCH_STRIDE) {
+        let ahead = |steps| self.scheduler.ready(steps * PREFETCH_STRIDE);
+        if let Some(later) = ahead(PREFETCHED_PACKETS + 2) {
             self.prefetch_circuit(later);
         }
-        if let Some(later) = self.scheduler.ready(2 * PREFETCH_STRIDE) {
+        if let Some(later) = ahead(PREFETCHED_PACKETS + 1) {
             self.prefetch_flow(later);
         }
-        if let Some(later) = self.scheduler.ready(PREFETCH_STRIDE) {
-            self.pool.prefetch_item(self.circuits[later as usize].classes.queue(Class::Usual));
+        for place in 0..PREFETCHED_PACKETS {
+            if let Some(later) = ahead(PREFETCHED_PACKETS - place) {
+                let queue = self.circuits[later as usize].classes.queue(Class::Usual);
+                self.pool.prefetch_item(queue, place);
+            }
         }
     }
 
@@ -222,7 +232,7 @@ impl<B: Buffer> Shaper<B> {
             frame: &mut [],
             field_protocol: None,
             is_coupled: false,
-            load: Load { capacity: self.scheduler.available_rate(slot), ..Load::default() },
+            load: Load { capacity: self.scheduler.recent_rate(slot), ..Load::default() },
         })
     }
 }

@@ -20,6 +20,7 @@ use super::{
 use crate::{
     base::{
         io::{BURST, Buffer},
+        memory::prefer_huge_pages,
         stats::{CircuitTraffic, NodeTraffic, TotalTraffic},
         units::{Duration, Instant, Rate},
     },
@@ -131,9 +132,11 @@ impl<B: Buffer> Shaper<B> {
     pub fn new(limits: Limits, gates: Arc<[Gate]>, mut rng: fastrand::Rng) -> Self {
         // A packet is queued before another is dropped to make room, so one more must fit.
         let pool = FlowPool::new(limits.packets + 1);
+        let mut circuits = Vec::with_capacity(SLOT_LIMIT);
+        prefer_huge_pages(circuits.spare_capacity_mut());
         Self {
             scheduler: Scheduler::new(gates),
-            circuits: Vec::with_capacity(SLOT_LIMIT),
+            circuits,
             codel_states: Vec::with_capacity(pool.capacity()),
             pool,
             steering: Steering::for_many_queues(
@@ -191,6 +194,11 @@ impl<B: Buffer> Shaper<B> {
     #[inline(always)]
     pub fn prefetch_flow(&self, slot: u32) {
         self.pool.prefetch_flow(self.circuits[slot as usize].classes.queue(Class::Usual));
+    }
+
+    #[inline(always)]
+    pub fn prefetch_last_item(&self, slot: u32) {
+        self.pool.prefetch_last_item(self.circuits[slot as usize].classes.queue(Class::Usual));
     }
 
     /// Queues a frame that came from `port`, while the worker has `room` for so many more. If

@@ -3,11 +3,12 @@
 //! It does nothing that the general path in `forward` would not do, and a property test holds it
 //! to that. A packet that is unusual in any way is left untouched, and goes there.
 
+#[cfg(target_arch = "x86_64")]
+mod avx2;
 mod version;
 
 use std::{net::IpAddr, vec::Drain};
 
-use arrayvec::ArrayVec;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use self::version::Version;
@@ -36,16 +37,19 @@ impl<H: View + Unaligned> View for Headers<H> {}
 
 impl<const N: usize> Adjacency<N> {
     #[inline(always)]
-    fn apply<H: Version<N>>(&self, headers: &mut Headers<H>) {
-        headers.link.as_mut_bytes()[..size_of_val(&self.macs)]
-            .copy_from_slice(self.macs.as_bytes());
-        headers.ip.decrement_hop_limit();
+    fn apply<H: Version<N>>(&self, frame: &mut impl Buffer) {
+        if let Some((headers, _)) = Headers::<H>::split_mut(frame.frame_mut()) {
+            headers.link.as_mut_bytes()[..size_of_val(&self.macs)]
+                .copy_from_slice(self.macs.as_bytes());
+            headers.ip.decrement_hop_limit();
+        }
     }
 }
 
-/// Ordinary packets in a row, which have been checked and are not yet rewritten.
-struct Run<'a, H, const N: usize> {
-    headers: ArrayVec<&'a mut Headers<H>, BURST>,
+/// What the later steps need to know of the ordinary packets at the front of a burst.
+#[derive(Debug, PartialEq)]
+pub(super) struct Run<const N: usize> {
+    count: usize,
     destinations: [[u8; N]; BURST],
     /// The sum and the largest of the frames' lengths, as they arrived.
     bytes: usize,
@@ -54,27 +58,19 @@ struct Run<'a, H, const N: usize> {
     is_padded: bool,
 }
 
-impl<'a, H: Version<N>, const N: usize> Run<'a, H, N> {
+impl<const N: usize> Run<N> {
     #[inline(always)]
     fn new() -> Self {
-        Self {
-            headers: ArrayVec::new(),
-            destinations: [[0; N]; BURST],
-            bytes: 0,
-            longest: 0,
-            is_padded: false,
-        }
+        Self { count: 0, destinations: [[0; N]; BURST], bytes: 0, longest: 0, is_padded: false }
     }
 
-    /// Takes frames for `mac` until one is not ordinary.
+    /// Takes further `frames` for `mac` until one is not ordinary.
     #[inline(always)]
-    fn check(&mut self, frames: &'a mut [impl Buffer], mac: Mac, routing: &RoutingTable) {
-        let Self { headers, destinations, .. } = self;
-        let (mut bytes, mut longest, mut is_padded) = (0, 0, false);
-        for (frame, destination) in frames.iter_mut().zip(destinations) {
-            let (is_verified, frame) = (frame.is_checksum_verified(), frame.frame_mut());
-            let len = frame.len();
-            let Some((found, _)) = Headers::<H>::split_mut(frame) else { break };
+    fn check<H: Version<N>>(&mut self, frames: &[impl Buffer], mac: Mac, routing: &RoutingTable) {
+        let Self { mut count, mut bytes, mut longest, mut is_padded, .. } = *self;
+        for (frame, destination) in frames[count..].iter().zip(&mut self.destinations[count..]) {
+            let (is_verified, frame) = (frame.is_checksum_verified(), frame.frame());
+            let Some((found, _)) = Headers::<H>::split(frame) else { break };
             if !found.link.is_for(mac)
                 || found.link.ethertype != H::ETHERTYPE
                 || !found.ip.is_ordinary(is_verified, routing)
@@ -82,17 +78,16 @@ impl<'a, H: Version<N>, const N: usize> Run<'a, H, N> {
                 break;
             }
             let stated = ethernet::HEADER_LEN + found.ip.packet_len();
-            if stated != len {
-                if !(Headers::<H>::LEN..len).contains(&stated) {
+            if stated != frame.len() {
+                if !(Headers::<H>::LEN..frame.len()).contains(&stated) {
                     break;
                 }
                 is_padded = true;
             }
             *destination = found.ip.destination();
-            headers.push(found);
-            (bytes, longest) = (bytes + len, longest.max(len));
+            (count, bytes, longest) = (count + 1, bytes + frame.len(), longest.max(frame.len()));
         }
-        (self.bytes, self.longest, self.is_padded) = (bytes, longest, is_padded);
+        (self.count, self.bytes, self.longest, self.is_padded) = (count, bytes, longest, is_padded);
     }
 }
 
@@ -109,71 +104,59 @@ impl<I: Io> Datapath<'_, I> {
         IpAddr: From<[u8; N]>,
     {
         let (shared, routing) = (self.shared, &*self.shared.routing);
-        // The hash for ECMP reads beyond the IP header, so it comes before the headers are borrowed.
-        let mut hashes = [0; BURST];
-        if routing.has_groups() {
-            hashes
-                .iter_mut()
-                .zip(frames.iter().map(Buffer::frame))
-                .take_while(|(_, frame)| ethernet::ethertype(frame) == H::ETHERTYPE)
-                .for_each(|(hash, frame)| *hash = routing.flow_hash(frame));
-        }
-        let mut run = Run::<H, N>::new();
-        run.check(frames, routing.interface(from.port).mac, routing);
-        let (count, received, is_padded) = (run.headers.len(), run.bytes, run.is_padded);
+        let (mut run, mac) = (Run::<N>::new(), routing.interface(from.port).mac);
+        H::check_groups(&mut run, frames, mac, routing);
+        run.check::<H>(frames, mac, routing);
+        let (count, mut hops) = (run.count, [0; BURST]);
+        let (taken, destinations) = (&mut frames[..count], &run.destinations[..count]);
         if count == 0 {
             return None;
         }
-        let mut hops = [0; BURST];
-        H::lookup_bulk(routing, &run.destinations[..count], &mut hops);
+        let kept =
+            if run.is_padded { taken.iter_mut().map(cut_padding::<N, H>).sum() } else { run.bytes };
+        H::lookup_bulk(routing, destinations, &mut hops);
         if routing.has_groups() {
-            hops.iter_mut()
-                .zip(hashes)
-                .for_each(|(hop, hash)| *hop = routing.choose(*hop, || hash));
+            for (hop, frame) in hops.iter_mut().zip(&*taken) {
+                *hop = routing.choose(*hop, || routing.flow_hash(frame.frame()));
+            }
         }
 
         // Most bursts go to one gateway, and then need one decision.
         let cache = H::cache(&mut self.stages.adjacencies);
-        let first = *cache.get(shared, hops[0], || run.destinations[0]);
+        let first = *cache.get(shared, hops[0], || destinations[0]);
         let is_uniform = hops[..count].iter().fold(0, |others, hop| others | (hop ^ hops[0])) == 0
-            && (!routing.is_on_link(hops[0])
-                || run.destinations[..count].iter().all(|&to| to == first.host))
+            && (!routing.is_on_link(hops[0]) || destinations.iter().all(|&to| to == first.host))
             && run.longest <= first.max_frame.into();
-        let (mut dispositions, mut go_together) = ([first.disposition; BURST], true);
         if is_uniform {
-            run.headers.iter_mut().for_each(|headers| first.apply(headers));
+            taken.iter_mut().for_each(|frame| first.apply::<H>(frame));
         } else {
-            for ((headers, &hop), disposition) in
-                run.headers.iter_mut().zip(&hops).zip(&mut dispositions)
-            {
-                let adjacency = cache.get(shared, hop, || headers.ip.destination());
-                *disposition = adjacency.disposition;
-                if ethernet::HEADER_LEN + headers.ip.packet_len() <= adjacency.max_frame.into() {
-                    adjacency.apply(headers);
-                } else if *disposition != Disposition::Local {
-                    *disposition = Disposition::GeneralPath;
+            let (mut dispositions, mut go_together) = ([first.disposition; BURST], true);
+            for (at, frame) in taken.iter_mut().enumerate() {
+                let adjacency = cache.get(shared, hops[at], || destinations[at]);
+                dispositions[at] = adjacency.disposition;
+                if frame.frame().len() <= adjacency.max_frame.into() {
+                    adjacency.apply::<H>(frame);
+                } else if adjacency.disposition != Disposition::Local {
+                    dispositions[at] = Disposition::GeneralPath;
                 }
-                go_together &= *disposition == first.disposition;
+                go_together &= dispositions[at] == first.disposition;
+            }
+            if !go_together {
+                self.send_mixed_run(frames.drain(..count), &dispositions, &hops, from);
+                return Some(run.bytes);
             }
         }
-        drop(run);
-
-        let kept = if is_padded {
-            frames[..count].iter_mut().map(cut_padding::<N, H>).sum()
-        } else {
-            received
-        };
         match first.disposition {
-            Disposition::Port(port)
-                if go_together
-                    && shared.port(port).is_direct()
-                    && self.output.ports[port].push_all_direct(frames, count, kept) => {}
-            disposition if go_together => {
-                self.send_run(disposition, &mut frames.drain(..count).collect(), &hops, from)
+            Disposition::Port(port) => {
+                self.output.transmit_first(frames, (count, kept), port, from.origin)
             }
-            _ => self.send_mixed_run(frames.drain(..count), &dispositions, &hops, from),
+            disposition => {
+                let mut burst = Burst::new();
+                burst.extend(frames.drain(..count));
+                self.send_run(disposition, &mut burst, &hops, from)
+            }
         }
-        Some(received)
+        Some(run.bytes)
     }
 
     /// Sends on `frames` that have different dispositions. Those in a row that have the same one

@@ -2,11 +2,16 @@
 
 use zerocopy::Unaligned;
 
+use super::Run;
 use crate::{
-    base::io::BURST,
+    base::io::{BURST, Buffer},
     dataplane::route::{HopId, RoutingTable},
     router::adjacency::{Adjacencies, Cache},
-    wire::{View, ethernet, ip, ipv4, ipv6},
+    wire::{
+        View,
+        ethernet::{self, Mac},
+        ip, ipv4, ipv6,
+    },
 };
 
 /// What differs between the IP versions, whose addresses have `N` bytes.
@@ -14,6 +19,10 @@ pub(in crate::router::datapath) trait Version<const N: usize>:
     View + Unaligned
 {
     const ETHERTYPE: u16;
+
+    /// Starts a run with as many frames as vector instructions can check.
+    #[inline(always)]
+    fn check_groups(_: &mut Run<N>, _: &[impl Buffer], _: Mac, _: &RoutingTable) {}
 
     /// Whether the header is sound, has no options, and lets its packet be forwarded.
     /// `is_verified` says that the device has checked its checksum.
@@ -27,6 +36,12 @@ pub(in crate::router::datapath) trait Version<const N: usize>:
 
 impl Version<4> for ipv4::Header {
     const ETHERTYPE: u16 = ethernet::IPV4;
+
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    fn check_groups(run: &mut Run<4>, frames: &[impl Buffer], mac: Mac, routing: &RoutingTable) {
+        run.check_groups(frames, mac, routing);
+    }
 
     #[inline(always)]
     fn is_ordinary(&self, is_verified: bool, routing: &RoutingTable) -> bool {

@@ -81,15 +81,14 @@ fn replayed_and_reflected_messages_are_named_drops() {
                 .iter()
                 .sum::<u64>()
         };
-        let before = refused(&pair);
+        // So is an initiation that its sender has not followed up, with the response that it had.
+        let may_repeat = kind(&sent.frame) == v2::INITIATION && to != sent.end;
+        let handled = |pair: &Pair| {
+            refused(pair) + if may_repeat { pair.ends[to].stats().generated } else { 0 }
+        };
+        let before = handled(&pair);
         pair.ends[to].receive(0, WAN, &frame_for(to, &sent.frame[MESSAGE..]));
-        assert_eq!(
-            refused(&pair),
-            before + 1,
-            "kind {} of {:?}",
-            kind(&sent.frame),
-            (sent.end, to, sent.at)
-        );
+        assert_eq!(handled(&pair), before + 1, "kind {}", kind(&sent.frame));
     }
 }
 

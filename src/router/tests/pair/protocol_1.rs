@@ -32,7 +32,6 @@ const SESSION: Range<usize> = 4..8;
 const NONCE: Range<usize> = 8..16;
 const SEQUENCE: Range<usize> = 8..12;
 const REPORT_GAP: Range<usize> = 22..24;
-const BACKLOG: Range<usize> = 44..48;
 /// The outer IP and UDP headers.
 const OUTER: usize = 28;
 
@@ -94,9 +93,7 @@ fn an_old_sender_gets_the_answers_of_an_old_receiver() {
     // The recording has more probes before the data.
     let fields = [session(), (SEQUENCE, &[0, 0, 0, 2])];
     let sent = exchange(&mut far, 0x3d_a4f9, WAN, &with(DATA, &fields));
-    // The recorded router had the datagram waiting for ARP, and this one has it in its port's queue.
-    let backlog = [(BACKLOG, &[0, 0, 0, 50][..])];
-    assert_eq!(sent, [datagram(2), with(DATA_REPORT, &[&fields[..], &backlog].concat())]);
+    assert_eq!(sent, [datagram(2), with(DATA_REPORT, &fields)]);
 }
 
 #[test]

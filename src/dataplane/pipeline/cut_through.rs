@@ -1,0 +1,169 @@
+//! Cut-through: while nothing is queued and the link has credit, packets leave as they arrive.
+//!
+//! Each is treated as if it had been queued alone and dequeued at once, and a property test holds
+//! it to that. It is classified, counts for its flow and its lane, and meets the steering and its
+//! marker. But it is never stored, and no round robin runs.
+
+use super::{
+    Origin, Pipeline,
+    classifier::Classifier,
+    departure::{Mask, Record},
+    enqueue::Classified,
+    meta::PacketMeta,
+};
+use crate::{
+    base::{
+        io::{BURST, Buffer},
+        units::{Duration, Instant},
+    },
+    dataplane::queue::{Backlog, Budget, FlowQueues, NewFlowLimit, QueueItem},
+    wire::flow::Hasher,
+};
+
+/// What has become of the frames at the front of a burst.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Passed {
+    pub count: usize,
+    /// Those among them that their markers drop, and the bytes of all others.
+    dropped: Mask,
+    pub bytes: u64,
+}
+
+impl Passed {
+    /// Moves the frames that are to be sent from `frames`, which are all that passed, to `sent`.
+    #[inline(always)]
+    pub fn keep<B>(self, frames: impl Iterator<Item = B>, sent: &mut Vec<B>) {
+        if self.dropped == 0 {
+            return sent.extend(frames);
+        }
+        sent.extend(frames.zip(0..).filter(|(_, n)| self.dropped >> n & 1 == 0).map(|(it, _)| it));
+    }
+}
+
+/// A packet that has not waited.
+#[derive(Clone, Copy, Default)]
+struct Passing {
+    meta: PacketMeta,
+    queue: usize,
+}
+
+impl Record for Passing {
+    #[inline(always)]
+    fn meta(self) -> PacketMeta {
+        self.meta
+    }
+
+    #[inline(always)]
+    fn queue(self) -> usize {
+        self.queue
+    }
+
+    #[inline(always)]
+    fn arrived(self, now: Instant) -> Instant {
+        now
+    }
+
+    #[inline(always)]
+    fn backlogs(self) -> (u64, u32) {
+        (0, 0)
+    }
+}
+
+impl<B: Buffer> Pipeline<B> {
+    /// Lets up to a burst of `frames` pass while `budget` lasts. The pipeline must be empty.
+    #[inline(never)]
+    pub fn cut_through(
+        &mut self,
+        frames: &mut [B],
+        origin: Origin,
+        budget: &mut Budget,
+        now: Instant,
+    ) -> Passed {
+        debug_assert!(self.is_empty());
+        self.weigh_hosts(now);
+        let (len, sent_before) = (frames.len().min(BURST), self.sent_bytes);
+        let (mut records, mut count, mut dropped) = ([Passing::default(); BURST], 0, 0);
+        // A drop gives its bytes back, and more frames may then pass.
+        while count < len && budget.is_open() {
+            let first = count;
+            while count < len && budget.is_open() {
+                count +=
+                    self.pass_run(&frames[count..len], &mut records[count..], origin, budget, now);
+            }
+            dropped |= self.depart(&mut frames[first..count], &records[first..count], budget, now)
+                << first;
+        }
+        self.delay.record_many(Duration::ZERO, count - dropped.count_ones() as usize);
+        Passed { count, dropped, bytes: self.sent_bytes - sent_before }
+    }
+
+    /// Charges for the first of `frames`, whatever it is, and for those after it that need only
+    /// table lookups and have the same lane. Returns their number.
+    #[inline(always)]
+    fn pass_run(
+        &mut self,
+        frames: &[B],
+        records: &mut [Passing],
+        origin: Origin,
+        budget: &mut Budget,
+        now: Instant,
+    ) -> usize {
+        let Classified { hash, meta } = self.classify(frames[0].frame(), origin, &mut |_| ());
+        let lane = self.lane_of(meta);
+        let queue = self.queue_of(&frames[0], meta, lane, hash, NewFlowLimit::Enforced, now);
+        let class = &mut self.classes[meta.class()];
+        class.queues.pass_first(queue, meta.len(), now);
+        budget.charge(meta.len());
+        records[0] = Passing { meta, queue };
+
+        let (hasher, field_protocol) = (self.hasher, self.field_protocol);
+        let run = Run { hasher, field_protocol, class: meta.class() as u8, lane, origin, now };
+        let (more, bytes) =
+            run.pass(&self.classifier, &mut class.queues, &frames[1..], &mut records[1..], budget);
+        let (scheduled, last_bytes) = (class.first_lane + lane, records[more].meta.len());
+        self.scheduler.charge_idle(scheduled, meta.len() + bytes, last_bytes);
+        debug_assert!(class.queues.backlog(lane) == Backlog::Empty);
+        1 + more
+    }
+}
+
+/// What the packets of a run have in common.
+struct Run {
+    hasher: Hasher,
+    field_protocol: Option<u8>,
+    class: u8,
+    lane: usize,
+    origin: Origin,
+    now: Instant,
+}
+
+impl Run {
+    /// Charges for `frames` until one is not of this run, or its flow has no queue yet. Returns
+    /// their number and their bytes.
+    #[inline(never)]
+    fn pass(
+        self,
+        classifier: &Classifier,
+        queues: &mut FlowQueues<impl QueueItem>,
+        frames: &[impl Buffer],
+        records: &mut [Passing],
+        budget: &mut Budget,
+    ) -> (usize, u32) {
+        let (mut count, mut bytes) = (0, 0);
+        for (frame, record) in frames.iter().map(Buffer::frame).zip(records) {
+            if budget.is_open()
+                && let Some(digest) = self.hasher.fast_digest(frame, self.field_protocol)
+                && classifier.by_digest(digest) == Some(self.class)
+                && let meta = PacketMeta::new(frame.len(), digest, self.class, self.origin)
+                && let Some(queue) = queues.pass(self.lane, digest.hash, meta.len(), self.now)
+            {
+                budget.charge(meta.len());
+                *record = Passing { meta, queue };
+                (count, bytes) = (count + 1, bytes + meta.len());
+            } else {
+                break;
+            }
+        }
+        (count, bytes)
+    }
+}
