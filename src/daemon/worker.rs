@@ -1,16 +1,19 @@
 //! A worker thread: poll the devices, run the router, and sleep when there is nothing to do.
 
-use std::{num::NonZero, thread};
+use std::num::NonZero;
 
 use anyhow::{Result, ensure};
 use core_affinity::CoreId;
 use crossbeam::channel::Receiver;
 
-use super::backoff::Backoff;
+use super::backoff::{Backoff, Sleep, Watch};
 use crate::{
     base::{io::BURST, units::Instant},
     config::Poll,
-    platform::dpdk::{self, DeviceIo, Mbuf, RxQueue},
+    platform::{
+        dpdk::{self, DeviceIo, Mbuf, RxQueue},
+        sleep::{Sleeper, WATCH_LIMIT},
+    },
     router::Router,
 };
 
@@ -41,7 +44,7 @@ pub(super) struct Worker {
 
 impl Worker {
     /// Runs on the calling thread until it is told to stop.
-    pub fn run(mut self) -> Result<()> {
+    pub fn run(mut self, sleeper: &Sleeper) -> Result<()> {
         ensure!(
             core_affinity::set_for_current(CoreId { id: self.core }),
             "cannot run on core {}",
@@ -75,12 +78,24 @@ impl Worker {
                     Err(_) => {}
                 }
             } else if self.poll == Poll::Adaptive
-                && let Some(sleep) = backoff
+                && let Some(Sleep { time, ends_with_frame }) = backoff
                     .pause_after(self.io.take_kernel_frames())
-                    .or_else(|| backoff.sleep_time(frames, due, now))
+                    .or_else(|| backoff.sleep(frames, due, || self.watch(), now))
             {
-                thread::park_timeout(sleep.into());
+                let descriptors = self.rx.iter().filter_map(|(_, queue)| queue.descriptor());
+                sleeper.sleep(time.into(), descriptors.filter(|_| ends_with_frame));
             }
+        }
+    }
+
+    fn watch(&self) -> Watch {
+        let has_descriptor = |(_, queue): &(_, RxQueue)| queue.descriptor().is_some();
+        if self.rx.len() > WATCH_LIMIT || !self.rx.iter().all(has_descriptor) {
+            Watch::Nothing
+        } else if self.router.times_links() {
+            Watch::TimedFrames
+        } else {
+            Watch::Frames
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::{
     any::Any,
     sync::Arc,
-    thread::{self, JoinHandle, Thread},
+    thread::{self, JoinHandle},
     time::Duration,
 };
 
@@ -18,7 +18,10 @@ use super::{
 use crate::{
     base::units::Instant,
     config::Runtime,
-    platform::dpdk::{Device, DeviceIo, Mbuf, Pool, WorkerThreads},
+    platform::{
+        dpdk::{Device, DeviceIo, Mbuf, Pool},
+        sleep::Sleeper,
+    },
     router::Router,
 };
 
@@ -48,12 +51,12 @@ pub(super) fn cores(runtime: &Runtime) -> Result<Vec<usize>> {
 /// Sends commands to the workers. Any thread may use it.
 pub(super) struct Workers {
     handles: Vec<Handle>,
+    sleepers: Arc<[Sleeper]>,
 }
 
 struct Handle {
     core: usize,
     commands: Sender<Command>,
-    thread: Thread,
 }
 
 /// Tells whether the workers have ended, and why. Only the supervising thread has it.
@@ -113,8 +116,9 @@ impl Workers {
         }
 
         let (mut handles, mut join_handles) = (Vec::new(), Vec::new());
-        let (threads, start) = (WorkerThreads::default(), std::time::Instant::now());
-        for (mut router, core, rx) in routers {
+        let sleepers = routers.iter().map(|_| Sleeper::new()).collect::<Result<Arc<[_]>, _>>()?;
+        let start = std::time::Instant::now();
+        for (index, (mut router, core, rx)) in routers.into_iter().enumerate() {
             if let Some(server) = router.detach_key_exchange() {
                 thread::Builder::new().name(format!("handshake-{core}")).spawn(|| server.run())?;
             }
@@ -122,18 +126,19 @@ impl Workers {
                 .iter_mut()
                 .enumerate()
                 .map(|(port, device)| device.as_mut().filter(|_| router.sends_on(port))?.tx.pop());
-            let io = DeviceIo::new(pool, tx.collect(), Arc::clone(&threads));
+            let io = DeviceIo::new(pool, tx.collect(), Arc::clone(&sleepers));
             let (sender, commands) = channel::bounded(COMMAND_BACKLOG);
             let worker = Worker { core, poll: runtime.poll, router, rx, io, commands, start };
-            let spawned =
-                thread::Builder::new().name(format!("worker-{core}")).spawn(|| worker.run())?;
-            handles.push(Handle { core, commands: sender, thread: spawned.thread().clone() });
+            let (builder, sleepers) = (thread::Builder::new(), Arc::clone(&sleepers));
+            let spawned = builder
+                .name(format!("worker-{core}"))
+                .spawn(move || worker.run(&sleepers[index]))?;
+            handles.push(Handle { core, commands: sender });
             join_handles.push(spawned);
         }
         // A queue that no worker needs would keep its device open.
         devices.iter_mut().flatten().for_each(|device| device.tx.clear());
-        threads.get_or_init(|| handles.iter().map(|handle| handle.thread.clone()).collect());
-        Ok((Self { handles }, JoinHandles(join_handles)))
+        Ok((Self { handles, sleepers }, JoinHandles(join_handles)))
     }
 
     pub fn len(&self) -> usize {
@@ -194,12 +199,12 @@ impl Workers {
         let silent =
             |handle: &Handle| format!("the worker on core {} does not answer", handle.core);
         let mut replies = Vec::new();
-        for (handle, job) in self.handles.iter().zip(jobs) {
+        for ((handle, sleeper), job) in self.handles.iter().zip(&*self.sleepers).zip(jobs) {
             let (reply, answer) = channel::bounded(1);
             let command =
                 Command::Run(Box::new(move |worker, now| _ = reply.send(job(worker, now))));
             handle.commands.send_timeout(command, timeout).ok().with_context(|| silent(handle))?;
-            handle.thread.unpark();
+            sleeper.wake();
             replies.push((handle, answer));
         }
         replies
@@ -212,9 +217,9 @@ impl Workers {
 
     /// Tells the workers to end. One that has ended already takes no command.
     pub fn stop(&self) {
-        for handle in &self.handles {
+        for (handle, sleeper) in self.handles.iter().zip(&*self.sleepers) {
             _ = handle.commands.send_timeout(Command::Stop, TIMEOUT);
-            handle.thread.unpark();
+            sleeper.wake();
         }
     }
 }

@@ -1,5 +1,5 @@
 //! What the process needs from DPDK and Linux: devices and captures of their frames, hugepages,
-//! the kernel's routes, the log, signals, and the files of sockets.
+//! the kernel's routes, the log, signals, sleeping, and the files of sockets.
 //! Uses `base`, `wire`, `dataplane` and `config`.
 
 pub(crate) mod capture;
@@ -11,4 +11,6 @@ pub(crate) mod hugepages;
 pub(crate) mod kernel;
 pub(crate) mod logs;
 pub(crate) mod signals;
+#[cfg(feature = "dpdk")]
+pub(crate) mod sleep;
 pub(crate) mod socket_file;

@@ -4,6 +4,7 @@
 
 pub(crate) mod arp;
 pub(crate) mod checksum;
+pub(crate) mod coalesce;
 pub(crate) mod ethernet;
 pub(crate) mod extensions;
 pub(crate) mod field;

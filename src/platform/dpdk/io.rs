@@ -1,25 +1,22 @@
 //! The [`Io`] of real devices, which the router's workers and `lotka-pktgen` both send through.
 
-use std::{
-    sync::{Arc, OnceLock},
-    thread::Thread,
-};
+use std::sync::Arc;
 
 use super::{Mbuf, Pool, TxQueue};
 use crate::{
     base::io::{BURST, Io},
-    platform::capture::{self, CapturePoint, Direction},
+    platform::{
+        capture::{self, CapturePoint, Direction},
+        sleep::Sleeper,
+    },
 };
-
-/// Each worker's thread, by the worker's index. It is set once all of them have been started.
-pub(crate) type WorkerThreads = Arc<OnceLock<Vec<Thread>>>;
 
 /// One thread's access to the buffer pool and to the ports' transmit queues.
 pub(crate) struct DeviceIo {
     pool: Pool,
     /// `None` for the ports that only another worker sends on, or whose device is absent.
     tx: Vec<Option<TxQueue>>,
-    workers: WorkerThreads,
+    workers: Arc<[Sleeper]>,
     /// The captures that are running.
     captures: Vec<CapturePoint>,
     /// The frames that the kernel has taken since they were last asked for.
@@ -27,7 +24,7 @@ pub(crate) struct DeviceIo {
 }
 
 impl DeviceIo {
-    pub fn new(pool: Pool, tx: Vec<Option<TxQueue>>, workers: WorkerThreads) -> Self {
+    pub fn new(pool: Pool, tx: Vec<Option<TxQueue>>, workers: Arc<[Sleeper]>) -> Self {
         Self { pool, tx, workers, captures: Vec::new(), to_kernel: 0 }
     }
 
@@ -112,8 +109,6 @@ impl Io for DeviceIo {
 
     #[inline]
     fn wake(&mut self, worker: usize) {
-        if let Some(threads) = self.workers.get() {
-            threads[worker].unpark();
-        }
+        self.workers[worker].wake();
     }
 }

@@ -1,11 +1,13 @@
 //! Receiving from an AF_PACKET socket: frames as they would have been on a wire, with finished
 //! checksums, at their real size, and with their VLAN tags.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, os::fd::BorrowedFd, sync::Arc};
+
+use arrayvec::ArrayVec;
 
 use super::{
     Mbuf, Pool,
-    packet_socket::{OFFLOAD_HEADER_LEN, Socket},
+    packet_socket::{NEEDS_CHECKSUM, OFFLOAD_HEADER_LEN, Socket},
     syscall::Plain,
 };
 use crate::{
@@ -23,8 +25,9 @@ const MAX_FRAME: usize = 65_536 + 32;
 const SEGMENT_SIZE_AT: usize = 4;
 const CHECKSUM_START_AT: usize = 6;
 const CHECKSUM_OFFSET_AT: usize = 8;
-/// `VIRTIO_NET_HDR_F_NEEDS_CSUM`, in its first byte.
-const NEEDS_CHECKSUM: u8 = 1;
+/// Preparing a message for the kernel costs about as much as a small frame, whether it is filled or
+/// not. So a call has twice as many as the last one filled, and these.
+const SPARE_MESSAGES: usize = 8;
 
 /// Ancillary data, as in cmsg(3), with room for `tpacket_auxdata`.
 #[derive(Clone, Copy)]
@@ -132,6 +135,10 @@ impl Reader {
         Self { socket, pool, mac, buffers, infos, filled: 0, next: 0, segment: 0 }
     }
 
+    pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.socket.descriptor()
+    }
+
     /// Appends frames to `frames` until it holds a burst.
     pub(super) fn receive(&mut self, frames: &mut Vec<Mbuf>) {
         if self.next == self.filled {
@@ -156,8 +163,10 @@ impl Reader {
             iov_base: bytes.as_mut_ptr().cast(),
             iov_len: bytes.len(),
         };
-        let mut parts = [[libc::iovec::zeroed(); 3]; BURST];
-        let mut messages = [libc::mmsghdr::zeroed(); BURST];
+        let (mut parts, mut messages) = (ArrayVec::<_, BURST>::new(), ArrayVec::<_, BURST>::new());
+        let count = self.buffers.len().min(2 * self.filled + SPARE_MESSAGES);
+        parts.extend((0..count).map(|_| [libc::iovec::zeroed(); 3]));
+        messages.extend((0..count).map(|_| libc::mmsghdr::zeroed()));
         let places = self.buffers.iter_mut().zip(&mut self.infos).zip(&mut parts);
         for (((buffer, info), parts), message) in places.zip(&mut messages) {
             *parts = [
@@ -174,7 +183,7 @@ impl Reader {
         }
         // SAFETY: these messages point at memory that `self` owns, with its lengths, and any bytes
         // are valid there.
-        let received = unsafe { self.socket.receive(&mut messages[..self.buffers.len()]) };
+        let received = unsafe { self.socket.receive(&mut messages) };
 
         (self.next, self.filled) = (0, received);
         let places = self.buffers.iter_mut().zip(&mut self.infos);

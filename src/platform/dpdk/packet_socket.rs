@@ -2,7 +2,8 @@
 //!
 //! DPDK's own driver for these does not ask the kernel for offload information, so TCP from a
 //! host with default settings fails through it. This one asks, and `packet_reader` then does
-//! the checksums and the segmentation that the sender left to the device.
+//! the checksums and the segmentation that the sender left to the device. `packet_writer` leaves
+//! both to the kernel where it can.
 //!
 //! On a raw-IP interface, frames gain an Ethernet header as they arrive and lose it as they leave,
 //! so that the rest of the router knows only one kind.
@@ -10,7 +11,7 @@
 use std::{
     ffi::c_int,
     io,
-    os::fd::{AsRawFd, FromRawFd, OwnedFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
     ptr,
     sync::{
         Arc,
@@ -21,17 +22,16 @@ use std::{
 use anyhow::{Context, Result};
 
 use super::{
-    Losses, MacFilter, Mbuf,
+    Losses, MacFilter,
     interface::{Identity, Interface},
     syscall::{Plain, os_result},
 };
-use crate::{
-    base::io::{BURST, Buffer},
-    wire::{View, ethernet},
-};
+use crate::wire::ethernet;
 
 /// The size of `virtio_net_hdr`, which precedes every frame in both directions.
 pub(super) const OFFLOAD_HEADER_LEN: usize = 10;
+/// `VIRTIO_NET_HDR_F_NEEDS_CSUM`, in its first byte.
+pub(super) const NEEDS_CHECKSUM: u8 = 1;
 /// What the kernel may queue for one socket while its worker is busy or asleep.
 const RECEIVE_BUFFER: c_int = 4 << 20;
 
@@ -102,7 +102,7 @@ impl Socket {
         Ok(socket)
     }
 
-    fn address(&self, ethertype: u16) -> libc::sockaddr_ll {
+    pub(super) fn address(&self, ethertype: u16) -> libc::sockaddr_ll {
         libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
             sll_protocol: ethertype.to_be(),
@@ -178,51 +178,30 @@ impl Socket {
         }
     }
 
-    /// Sends up to `count` from the front of `frames`, and leaves what the kernel has no room for.
-    pub(super) fn transmit(&self, count: usize, frames: &mut Vec<Mbuf>) {
-        static NO_OFFLOADS: [u8; OFFLOAD_HEADER_LEN] = [0; OFFLOAD_HEADER_LEN];
-        let part = |bytes: &[u8]| libc::iovec {
-            iov_base: bytes.as_ptr().cast_mut().cast(),
-            iov_len: bytes.len(),
-        };
-        let (skipped, left) = (self.made_up_len(), frames.len().saturating_sub(count));
-        // A raw-IP interface must be told each packet's protocol.
-        let mut addresses = [ethernet::IPV4, ethernet::IPV6].map(|kind| self.address(kind));
-        let [ipv4, ipv6] = addresses.each_mut().map(ptr::from_mut);
-        while frames.len() > left {
-            let mut count = 0;
-            let mut parts = [[libc::iovec::zeroed(); 2]; BURST];
-            let mut messages = [libc::mmsghdr::zeroed(); BURST];
-            let places = frames[..frames.len() - left].iter().zip(&mut parts).zip(&mut messages);
-            for ((frame, parts), libc::mmsghdr { msg_hdr: header, .. }) in places {
-                if skipped > 0 {
-                    let link = ethernet::Header::split(frame.frame());
-                    header.msg_name = match link.map(|(link, _)| link.ethertype.get()) {
-                        Some(ethernet::IPV4) => ipv4.cast(),
-                        Some(ethernet::IPV6) => ipv6.cast(),
-                        _ => break,
-                    };
-                    header.msg_namelen = size_of::<libc::sockaddr_ll>() as u32;
-                }
-                *parts = [part(&NO_OFFLOADS), part(&frame.frame()[skipped..])];
-                (header.msg_iov, header.msg_iovlen) = (parts.as_mut_ptr(), parts.len());
-                count += 1;
-            }
-            // SAFETY: the first `count` messages point at live memory, which the kernel only reads.
-            let sent =
-                unsafe { libc::sendmmsg(self.fd.as_raw_fd(), messages.as_mut_ptr(), count, 0) };
-            let done = match os_result(sent).map_err(|error| error.raw_os_error()) {
-                Ok(sent @ 1..) => sent as usize,
-                Err(Some(libc::EAGAIN | libc::EINTR | libc::ENETDOWN)) => return,
-                // A frame that is too long, filtered, or not IP on a raw-IP link would be refused
-                // for ever.
-                _ => {
-                    self.refused.fetch_add(1, Ordering::Relaxed);
-                    1
-                }
-            };
-            frames.drain(..done);
+    /// Returns how many of `messages` the kernel has taken, or `None` if it will never take the first.
+    ///
+    /// # Safety
+    ///
+    /// Each message must point at memory with the stated lengths.
+    pub(super) unsafe fn send(&self, messages: &mut [libc::mmsghdr]) -> Option<usize> {
+        let (fd, count) = (self.fd.as_raw_fd(), messages.len() as u32);
+        // SAFETY: by this function's contract.
+        let sent = unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) };
+        match os_result(sent).map_err(|error| error.raw_os_error()) {
+            Ok(sent @ 1..) => Some(sent as usize),
+            Err(Some(libc::EAGAIN | libc::EINTR | libc::ENETDOWN)) => Some(0),
+            _ => None,
         }
+    }
+
+    /// Counts so many `frames` as refused, and returns their number.
+    pub(super) fn count_refused(&self, frames: usize) -> usize {
+        self.refused.fetch_add(frames as u64, Ordering::Relaxed);
+        frames
+    }
+
+    pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
     }
 }
 
@@ -239,7 +218,6 @@ mod tests {
     /// Linux 6.1 refuses UDP segmentation in the way that every release refuses UDP fragmentation.
     #[test]
     fn a_frame_whose_offload_the_kernel_cannot_describe_is_counted() -> Result<()> {
-        const NEEDS_CHECKSUM: u8 = 1;
         const UDP_FRAGMENTATION: u8 = 3;
         if !lotka_lab::has_privileges() {
             return skip_without_root();

@@ -1,6 +1,6 @@
 //! The receive and transmit queues of a device of any kind.
 
-use std::sync::Arc;
+use std::{os::fd::BorrowedFd, sync::Arc};
 
 use super::{Mbuf, ethdev, limited::Limited, packet_reader, packet_socket::Socket, tap};
 use crate::{base::io::Buffer, wire::offload};
@@ -21,6 +21,15 @@ pub(crate) enum TxQueue {
 }
 
 impl RxQueue {
+    /// What becomes readable when a frame arrives. A DPDK driver can only be polled.
+    pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        match self {
+            Self::Driver(_) | Self::UnfinishedChecksums(_) => None,
+            Self::Socket(reader) => Some(reader.descriptor()),
+            Self::Tap(reader) => Some(reader.descriptor()),
+        }
+    }
+
     /// Puts up to a burst into the empty `frames`, which must have room for one.
     #[inline]
     pub fn receive(&mut self, frames: &mut Vec<Mbuf>) {

@@ -5,7 +5,7 @@
 use std::{
     ffi::c_int,
     fs::File,
-    os::fd::{AsRawFd, OwnedFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -87,6 +87,10 @@ pub(crate) struct Reader {
 impl Reader {
     pub(super) fn new(queue: Arc<Queue>, pool: Pool) -> Self {
         Self { queue, pool, next_read: Instant::now() }
+    }
+
+    pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.queue.fd.as_fd()
     }
 
     /// Appends frames to `frames` until it holds a burst. One that is too large is cut short.

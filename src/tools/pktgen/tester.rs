@@ -20,7 +20,7 @@ use crate::{
     base::io::{Buffer, Io},
     config,
     platform::{
-        dpdk::{self, Device, DeviceIo, Mbuf, Request, WorkerThreads},
+        dpdk::{self, Device, DeviceIo, Mbuf, Request},
         signals,
     },
     wire::ethernet::{ADDRESSES_LEN, Mac},
@@ -173,5 +173,5 @@ fn open_devices(path: &PathOptions, mtu: u16) -> Result<(DeviceIo, Vec<Device>)>
     let (pool, mut devices) = dpdk::open_all(&requests, 1, SPARE_BUFFERS, None)?;
     dpdk::register_thread()?;
     let tx = devices.iter_mut().map(|device| device.tx.pop()).collect();
-    Ok((DeviceIo::new(pool, tx, WorkerThreads::default()), devices))
+    Ok((DeviceIo::new(pool, tx, [].into()), devices))
 }
