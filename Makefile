@@ -35,8 +35,10 @@ results:
 	LOTKA_RESULTS=5 cargo test --release --locked --no-default-features --test simulator results::
 
 bench:
-	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) dpdk-doc dpdk-dev wireguard-go wireguard-tools
-	cargo bench --locked --bench speed -- $(BENCH_FLAGS)
+	@scripts/install-packages $(BUILD_PACKAGES) $(HOST_PACKAGES) dpdk-doc dpdk-dev wireguard-go wireguard-tools \
+		ethtool openssl
+	cargo bench --locked --bench speed --no-run
+	scripts/with-hugepages cargo bench --locked --bench speed -- $(BENCH_FLAGS)
 
 stages:
 	@scripts/install-packages $(BUILD_PACKAGES)

@@ -33,9 +33,12 @@ pub struct Options {
     /// The binary to measure
     #[arg(long, value_name = "PATH", default_value = env!("CARGO_BIN_EXE_lotka"))]
     pub lotka: PathBuf,
-    /// Give Lotka and its peers hugepages
+    /// Run Lotka and its peers without hugepages
     #[arg(long)]
-    pub hugepages: bool,
+    normal_pages: bool,
+    /// The default
+    #[arg(long, hide = true, conflicts_with = "normal_pages")]
+    hugepages: bool,
     /// Run `perf record` on Lotka's workers, and run no peer
     #[arg(long)]
     pub profile: bool,
@@ -116,12 +119,18 @@ impl Bench {
         Ok(self.first_core)
     }
 
+    pub fn has_hugepages(&self) -> bool {
+        !self.options.normal_pages
+    }
+
     /// Skips the measurement if it runs on hugepages, and fewer than `megabytes` are free.
     pub fn need_memory(&self, megabytes: usize) -> Result<()> {
-        if self.options.hugepages {
+        if self.has_hugepages() {
             let field = |name| proc_field("/proc/meminfo", name);
             let free = field("HugePages_Free")? * field("Hugepagesize")? / 1024.0;
-            let lack = format!("it needs {megabytes} MiB of hugepages, and {free} MiB are free");
+            let lack = format!(
+                "it needs {megabytes} MiB of hugepages, and {free} MiB are free; run `make bench` as root, or pass --normal-pages"
+            );
             ensure!(free >= megabytes as f64, Skipped(lack));
         }
         Ok(())

@@ -98,8 +98,12 @@ impl Flow {
     }
 
     pub fn udp(&self) -> Result<Vec<u8>> {
+        self.udp_of_len(FRAME_LEN)
+    }
+
+    pub fn udp_of_len(&self, len: usize) -> Result<Vec<u8>> {
         let headers = self.headers(0).udp(self.ports[0], self.ports[1]);
-        let (payload, mut frame) = (vec![0; FRAME_LEN - headers.size(0)], Vec::new());
+        let (payload, mut frame) = (vec![0; len - headers.size(0)], Vec::new());
         headers.write(&mut frame, &payload)?;
         Ok(frame)
     }

@@ -9,12 +9,13 @@ use pcap_file::pcap::PcapReader;
 use crate::{
     bench::Bench,
     capture::NULL,
-    frames::{PORT_MACS, TTL, neighbor_mac},
+    frames::{FRAME_LEN, PORT_MACS, TTL, neighbor_mac},
     router::{Lotka, Setup},
 };
 
 /// How many frames are checked: the last, which left after the set-up had settled.
 const CHECKED: usize = 50_000;
+const PCAP_RECORD_HEADER: usize = 16;
 
 /// A frame that has passed the checks that hold for all.
 pub struct Frame {
@@ -29,6 +30,8 @@ pub struct Frame {
 pub struct Recording {
     path: PathBuf,
     port: usize,
+    /// The length of its frames.
+    pub frame_len: usize,
 }
 
 impl Recording {
@@ -37,7 +40,7 @@ impl Recording {
         let path = bench.path(&format!("output{port}.pcap"));
         let device = setup.devices[port].replace(NULL, "net_pcap1");
         setup.devices[port] = format!("{device},tx_pcap={}", path.display());
-        Self { path, port }
+        Self { path, port, frame_len: FRAME_LEN }
     }
 
     /// Lets `lotka` write enough, and stops it.
@@ -45,7 +48,7 @@ impl Recording {
         let size = || anyhow::Ok(fs::metadata(&self.path)?.len());
         thread::sleep(Duration::from_millis(100));
         // Several times what is checked, so that the uneven backlog of the start has left.
-        let enough = size()? + 400 * CHECKED as u64;
+        let enough = size()? + (5 * (PCAP_RECORD_HEADER + self.frame_len) * CHECKED) as u64;
         lotka_lab::wait_for("output", || Ok((size()? >= enough).then_some(())))?;
         lotka.router.stop()
     }

@@ -62,7 +62,7 @@ pub fn command(bench: &Bench, program: &Path, ports: &Ports, megabytes: usize) -
     command
         .env("POOL_SPARE", ports.reserved_buffers.to_string())
         .args(["--no-pci", "--iova-mode=va"]);
-    match bench.options.hugepages {
+    match bench.has_hugepages() {
         true => command.args(["--in-memory", "--single-file-segments"]),
         // DPDK's usual pool then takes a page for each buffer.
         false => command
@@ -80,7 +80,7 @@ pub fn testpmd(bench: &Bench, ports: &Ports) -> Result<Peer> {
     command.args(["--", "--forward-mode=io", "--stats-period=3600", "--no-flush-rx"]);
     command.args(["--disable-link-check", "--no-mlockall"]);
     command.arg(format!("--total-num-mbufs={}", 8192 + ports.reserved_buffers));
-    if !bench.options.hugepages {
+    if !bench.has_hugepages() {
         command.args(["--mp-alloc=anon", "--no-iova-contig"]);
     }
     Peer::start(&mut command)

@@ -151,7 +151,7 @@ impl Report {
         Ok(Self {
             core: bench.core,
             cpu_mhz,
-            hugepages: bench.options.hugepages,
+            hugepages: bench.has_hugepages(),
             pairs: bench.options.pairs,
             seconds: bench.options.seconds.as_secs_f64(),
             rows: rows.iter().map(|row| Line::new(row, outcomes, cpu_mhz)).collect(),

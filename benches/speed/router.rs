@@ -99,7 +99,7 @@ impl Setup {
 
     pub fn start<'a>(&self, bench: &'a Bench) -> Result<Lotka<'a>> {
         bench.need_memory(200 + self.spare_buffers / BUFFERS_PER_MIB)?;
-        let config = self.config(bench.options.hugepages);
+        let config = self.config(bench.has_hugepages());
         Ok(Lotka { bench, router: Router::start(&bench.options.lotka, None, &config)? })
     }
 }
@@ -120,7 +120,7 @@ impl Lotka<'_> {
         self.ask("totals")
     }
 
-    fn ask(&self, command: &str) -> Result<Value> {
+    pub fn ask(&self, command: &str) -> Result<Value> {
         let mut socket = UnixStream::connect(self.router.folder().join("lotka.sock"))
             .with_context(|| self.router.process.output())?;
         socket.write_all(format!("{{\"command\":\"{command}\"}}\n").as_bytes())?;
@@ -174,8 +174,21 @@ impl Lotka<'_> {
         Ok((perf, path))
     }
 
+    /// The percentage of a core that all its threads take in the usual window.
+    pub fn cpu_percent(&self) -> Result<f64> {
+        let nanoseconds = || {
+            let of_thread = |thread: &PathBuf| -> Result<u64> {
+                let times = fs::read_to_string(thread.join("schedstat"))?;
+                Ok(times.split(' ').next().context("schedstat is empty")?.parse()?)
+            };
+            Ok(self.threads()?.iter().map(of_thread).sum::<Result<u64>>()?.into())
+        };
+        let window = self.window_of(self.bench.options.seconds, nanoseconds)?;
+        Ok(window.gained("")? / window.seconds / 1e7)
+    }
+
     /// The folders in which the kernel describes its threads.
-    pub fn threads(&self) -> Result<Vec<PathBuf>> {
+    fn threads(&self) -> Result<Vec<PathBuf>> {
         let threads = fs::read_dir(format!("/proc/{}/task", self.router.process.id()))?;
         threads.map(|thread| Ok(thread?.path())).collect()
     }

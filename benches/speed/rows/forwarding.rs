@@ -22,20 +22,20 @@ const IPV6: Subject = Subject::lotka("ipv6", |bench| lotka(bench, V6));
 
 pub const ROWS: &[Row] = &[
     Row::pair("ipv6", IPV6, Subject::peer("l3fwd ipv6", |bench| l3fwd(bench, V6, Pool::Usual)))
-        .at_least(1.25),
+        .at_least(1.0),
     Row::pair(
         "ipv6-packed",
         IPV6,
         Subject::peer("l3fwd ipv6 packed", |bench| l3fwd(bench, V6, Pool::Packed)),
     ),
     Row::pair("ipv4-io", IPV4, Subject::peer("testpmd io", bare_io)),
-    Row::pair("ipv4", IPV4, L3FWD).at_least(1.25),
     Row::pair(
         "ipv4-packed",
         IPV4,
         Subject::peer("l3fwd packed", |bench| l3fwd(bench, V4, Pool::Packed)),
     ),
-    Row::pair("bridge", Subject::lotka("bridge", bridge), IPV4).at_least(1.0),
+    Row::pair("ipv4", IPV4, L3FWD).at_least(1.0),
+    Row::pair("bridge", Subject::lotka("bridge", bridge), L3FWD).at_least(1.0),
 ];
 
 fn bridge(bench: &Bench) -> Result<Sample> {

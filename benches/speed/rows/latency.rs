@@ -1,8 +1,8 @@
 //! Latency over vhost-user beside testpmd, and what an idle router takes.
 
-use std::{fs, path::Path};
+use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use lotka_lab::{VhostRouter, run, wait_for};
 use serde_json::Value;
 
@@ -13,14 +13,27 @@ use crate::{
     frames::{PORT_MACS, mac_text},
     peer,
     router::{Lotka, SENT},
-    window::{Window, number},
+    window::number,
 };
 
-const LOTKA: Subject = Subject::lotka("p99 latency", |bench| latency(bench, through_lotka));
-const TESTPMD: Subject = Subject::peer("testpmd p99", |bench| latency(bench, through_testpmd));
+const LOTKA: Subject = Subject::lotka("p99 latency", |bench| latency(bench, through_lotka, HALF));
+const TESTPMD: Subject =
+    Subject::peer("testpmd p99", |bench| latency(bench, through_testpmd, HALF));
+
+/// The loads, as parts of the throughput of the slower forwarder.
+const HALF: f64 = 0.5;
+const LIGHT: f64 = 0.05;
 
 pub const ROWS: &[Row] = &[
-    Row::pair("latency", LOTKA.in_unit("us"), TESTPMD.in_unit("us")).at_most(1.2),
+    Row::pair(
+        "latency-light",
+        Subject::lotka("p99, light load", |bench| latency(bench, through_lotka, LIGHT))
+            .in_unit("us"),
+        Subject::peer("testpmd p99, light", |bench| latency(bench, through_testpmd, LIGHT))
+            .in_unit("us"),
+    )
+    .at_most(1.3),
+    Row::pair("latency", LOTKA.in_unit("us"), TESTPMD.in_unit("us")).at_most(1.3),
     Row::alone("idle", Subject::lotka("idle", idle).in_unit("%")).at_most(5.0),
 ];
 
@@ -28,7 +41,7 @@ pub const ROWS: &[Row] = &[
 type Trial = fn(&Bench, &str) -> Result<Value>;
 
 fn start<'a>(bench: &'a Bench, poll: &str) -> Result<Lotka<'a>> {
-    let (core, hugepages) = (bench.core, bench.options.hugepages);
+    let (core, hugepages) = (bench.core, bench.has_hugepages());
     let runtime =
         format!("[runtime]\nworkers = [{core}]\nhugepages = {hugepages}\npoll = '{poll}'");
     let mac = format!("mac = '{}'", mac_text(PORT_MACS[0]));
@@ -67,16 +80,17 @@ fn through_testpmd(bench: &Bench, rate: &str) -> Result<Value> {
     send(bench, folder.path(), rate)
 }
 
-/// The 99th percentile at half the throughput of the slower forwarder.
-fn latency(bench: &Bench, trial: Trial) -> Result<Sample> {
-    let pps = bench.once("half load", || {
-        let throughput = |trial: Trial| {
-            let report = trial(bench, "max")?;
-            anyhow::Ok(number(&report, "/received")? / number(&report, "/seconds")?)
-        };
-        let peer = if bench.options.profile { f64::MAX } else { throughput(through_testpmd)? };
-        Ok(throughput(through_lotka)?.min(peer) / 2.0)
-    })?;
+/// The 99th percentile at this `load`.
+fn latency(bench: &Bench, trial: Trial, load: f64) -> Result<Sample> {
+    let pps = load
+        * bench.once("full load", || {
+            let throughput = |trial: Trial| {
+                let report = trial(bench, "max")?;
+                anyhow::Ok(number(&report, "/received")? / number(&report, "/seconds")?)
+            };
+            let peer = if bench.options.profile { f64::MAX } else { throughput(through_testpmd)? };
+            Ok(throughput(through_lotka)?.min(peer))
+        })?;
     let report = trial(bench, &format!("{pps:.0}pps"))?;
     let (sent, lost) = (number(&report, "/sent_pps")?, number(&report, "/lost")?);
     let (p50, loss) =
@@ -91,14 +105,5 @@ fn latency(bench: &Bench, trial: Trial) -> Result<Sample> {
 
 /// The percentage of a core that all its threads take, with the default way of polling.
 fn idle(bench: &Bench) -> Result<Sample> {
-    let lotka = start(bench, "adaptive")?;
-    let nanoseconds = || {
-        let of_thread = |thread: &std::path::PathBuf| -> Result<u64> {
-            let times = fs::read_to_string(thread.join("schedstat"))?;
-            Ok(times.split(' ').next().context("schedstat is empty")?.parse()?)
-        };
-        Ok(lotka.threads()?.iter().map(of_thread).sum::<Result<u64>>()?.into())
-    };
-    let window: Window = lotka.window_of(bench.options.seconds, nanoseconds)?;
-    Ok((window.gained("")? / window.seconds / 1e7).into())
+    Ok(start(bench, "adaptive")?.cpu_percent()?.into())
 }

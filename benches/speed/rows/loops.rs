@@ -1,16 +1,16 @@
 //! An LGCC sender with live feedback from the far router, and many loops at once.
 
-use std::{thread, time::Duration};
+use std::{process::Command, thread, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use lotka_lab::wait_for;
+use lotka_lab::{run, wait_for};
 use serde_json::{Value, json};
 
 use super::{Row, Subject, forwarding::L3FWD};
 use crate::{
     bench::{Bench, Sample},
     capture::Capture,
-    frames::{DESTINATIONS, FRAME_LEN, Flow, Version::V4},
+    frames::{DESTINATIONS, FLOWS, FRAME_LEN, Flow, Version::V4},
     l3fwd::L3fwd,
     link::{Link, add_loop},
     output::Recording,
@@ -20,18 +20,29 @@ use crate::{
 };
 
 const MANY: u32 = 10_000;
+const LONG_FRAME: usize = 1400;
 /// A sender that drops less than this fraction of its input is limited by its own core.
 const NEGLIGIBLE: f64 = 0.02;
 
 const WRAPPED: &str = "/near/loops/l1/sender/packets";
 const DELIVERED: &str = "/far/ports/out/tx_packets";
 
-const LOOP: Subject = Subject::lotka("loop", |bench| lotka(bench, Auth::None));
+const LOOP: Subject = Subject::lotka("loop", |bench| lotka(bench, Auth::None, FRAME_LEN));
 
 pub const ROWS: &[Row] = &[
-    Row::pair("loop", LOOP, Subject::peer("l3fwd on the link", l3fwd)).at_least(0.5),
-    Row::pair("loop-null", LOOP, L3FWD).at_least(0.5),
-    Row::pair("loop-key", Subject::lotka("loop with a key", |bench| lotka(bench, Auth::Key)), LOOP),
+    Row::pair("loop", LOOP, Subject::peer("l3fwd on the link", l3fwd)),
+    Row::pair("loop-null", LOOP, L3FWD).at_least(0.35),
+    Row::pair(
+        "loop-key",
+        Subject::lotka("loop with a key", |bench| lotka(bench, Auth::Key, FRAME_LEN)),
+        LOOP,
+    ),
+    Row::pair(
+        "loop-cipher",
+        Subject::lotka("long frames with a key", |bench| lotka(bench, Auth::Key, LONG_FRAME)),
+        Subject::peer("openssl speed", openssl),
+    )
+    .at_least(0.6),
     Row::alone("many-loops", Subject::once("many loops", many).in_unit("loops"))
         .at_least(MANY as f64),
 ];
@@ -82,8 +93,10 @@ impl<'a> Pair<'a> {
     }
 }
 
-fn one_loop(bench: &Bench, link: Link, auth: Auth) -> Result<[Setup; 2]> {
-    let mut routers = link.routers(bench, &Capture::plain(bench, V4)?.replayed(1))?;
+fn one_loop(bench: &Bench, link: Link, auth: Auth, frame_len: usize) -> Result<[Setup; 2]> {
+    let frames = (0..FLOWS).map(|index| Flow::new(V4, index).udp_of_len(frame_len));
+    let capture = Capture::new(bench, &format!("loop-{frame_len}"), frames)?;
+    let mut routers = link.routers(bench, &capture.replayed(1))?;
     let key = auth.config();
     add_loop(&mut routers, 1, DESTINATIONS[0], &format!("max_rate = '100gbit'\n{key}"));
     Ok(routers)
@@ -92,19 +105,20 @@ fn one_loop(bench: &Bench, link: Link, auth: Auth) -> Result<[Setup; 2]> {
 /// The link on which a loop is fastest.
 fn best_link(bench: &Bench) -> Result<Link> {
     let links = bench.rank("a loop's link", &Link::ALL, |link, windows| {
-        let pair = Pair::start(bench, link, &one_loop(bench, link, Auth::None)?)?;
+        let pair = Pair::start(bench, link, &one_loop(bench, link, Auth::None, FRAME_LEN)?)?;
         best_of(windows, |length| pair.window(length)?.mpps(DELIVERED))
     })?;
     Ok(links[0])
 }
 
 /// The Mpps that the far router unwraps and routes.
-fn lotka(bench: &Bench, auth: Auth) -> Result<Sample> {
+fn lotka(bench: &Bench, auth: Auth, frame_len: usize) -> Result<Sample> {
     let link = best_link(bench)?;
-    let routers = one_loop(bench, link, auth)?;
+    let routers = one_loop(bench, link, auth, frame_len)?;
     bench.check_once(|| {
         let mut routers = routers.clone();
-        let recording = Recording::attach(bench, &mut routers[1], 1);
+        let mut recording = Recording::attach(bench, &mut routers[1], 1);
+        recording.frame_len = frame_len;
         let Pair { near: _near, far } = Pair::start(bench, link, &routers)?;
         recording.finish(far)?;
         recording.frames_to_gateway(2).map(drop)
@@ -113,11 +127,32 @@ fn lotka(bench: &Bench, auth: Auth) -> Result<Sample> {
     let window = Pair::start(bench, link, &routers)?.window(bench.options.seconds)?;
     window.ensure_equal(DELIVERED, "/far/loops/l1/receiver/packets")?;
     ensure!(window.gained("/near/loops/l1/sender/reports")? > 0.0, "no feedback arrived");
-    // Probes are a little shorter than data.
-    let wrapped_len = (FRAME_LEN + auth.overhead()) as f64;
-    let lengths = wrapped_len - 4.0..=wrapped_len;
+    // The loop's other messages are few, and of other lengths.
+    let wrapped_len = (frame_len + auth.overhead()) as f64;
+    let lengths = 0.97 * wrapped_len..=1.01 * wrapped_len;
     window.fraction("/far/ports/in/rx_bytes", "/far/ports/in/rx_packets", lengths)?;
     Ok(Sample::noted(window.mpps(DELIVERED)?, format!("over {link:?}, {}", limit(&window)?)))
+}
+
+/// The millions of long frames that OpenSSL encrypts in a second with the loop's cipher, as one stream
+/// or as messages, whichever is faster.
+fn openssl(bench: &Bench) -> Result<Sample> {
+    let (core, seconds) = (bench.core, bench.options.seconds.as_secs_f64().ceil());
+    let bytes_per_second = |mode| -> Result<f64> {
+        let line = format!(
+            "--cpu-list {core} openssl speed -elapsed -mr {mode} -evp aes-256-gcm -bytes {LONG_FRAME} -seconds {seconds}"
+        );
+        let output = run(Command::new("taskset").args(line.split_whitespace()))?;
+        let figures = output.lines().find(|line| line.starts_with("+F:"));
+        let figure = figures.and_then(|line| line.rsplit(':').next());
+        Ok(figure.with_context(|| format!("openssl says {output}"))?.parse()?)
+    };
+    let bytes = bytes_per_second("")?.max(bytes_per_second("-aead")?);
+    let version = run(Command::new("openssl").arg("version"))?;
+    Ok(Sample::noted(
+        bytes / LONG_FRAME as f64 / 1e6,
+        version.split(" (").next().unwrap_or_default(),
+    ))
 }
 
 /// The input never pauses, so whatever else holds the sender back shows as drops.

@@ -2,8 +2,10 @@
 
 mod flows;
 mod forwarding;
+mod kernel;
 mod latency;
 mod loops;
+mod route_change;
 mod scheduling;
 mod steering;
 mod subscribers;
@@ -18,11 +20,12 @@ use crate::bench::{Bench, Sample};
 
 pub const MPPS: &str = "Mpps";
 
-pub const GROUPS: [(&str, &[Row]); 10] = [
+pub const GROUPS: [(&str, &[Row]); 11] = [
     ("forwarding", forwarding::ROWS),
     ("scheduling", scheduling::ROWS),
     ("loops", loops::ROWS),
     ("tunnel", tunnel::ROWS),
+    ("kernel", kernel::ROWS),
     ("steering", steering::ROWS),
     ("workers", workers::ROWS),
     ("table", table::ROWS),

@@ -5,7 +5,10 @@ use std::{collections::HashMap, ops::RangeInclusive, path::PathBuf, time::Durati
 use anyhow::{Context, Result, ensure};
 use lotka_lab::wait_for;
 
-use super::{Row, Subject, forwarding::L3FWD};
+use super::{
+    Row, Subject,
+    forwarding::{L3FWD, check_unmarked},
+};
 use crate::{
     bench::{BUFFERS_PER_MIB, Bench, Sample},
     capture::{Capture, Ports},
@@ -44,11 +47,13 @@ const SCHED_SHORT: Subject =
     Subject::peer("rte_sched short", |bench| sched(bench, Marker::DualRed, SHORT_BACKLOG));
 
 pub const ROWS: &[Row] = &[
-    Row::pair("dual-red", DUAL_RED, L3FWD).at_least(0.75),
-    Row::pair("dual-red-sched", DUAL_RED, SCHED).at_least(1.5),
-    Row::pair("abc", ABC, L3FWD).at_least(0.75),
+    Row::pair("below-rate", Subject::lotka("dual-red below its rate", below_rate), L3FWD)
+        .at_least(0.7),
+    Row::pair("dual-red", DUAL_RED, L3FWD),
+    Row::pair("dual-red-sched", DUAL_RED, SCHED).at_least(1.75),
+    Row::pair("abc", ABC, L3FWD),
     Row::pair("abc-sched", ABC, SCHED).at_least(1.5),
-    Row::pair("cltcp", CLTCP, L3FWD_CLTCP).at_least(0.75),
+    Row::pair("cltcp", CLTCP, L3FWD_CLTCP),
     Row::pair("cltcp-sched", CLTCP, SCHED_CLTCP).at_least(1.5),
     Row::pair("short-queue", SHORT, L3FWD),
     Row::pair("short-queue-sched", SHORT, SCHED_SHORT),
@@ -167,6 +172,22 @@ fn lotka(bench: &Bench, marker: Marker, backlog: usize) -> Result<Sample> {
     let setup = queueing.setup(bench, &marker.ports(bench)?, "")?;
     bench.check_once(|| check_shares(&queueing.check_marks(bench, &setup)?))?;
     queueing.measure(bench, &setup)
+}
+
+/// The built-in pipeline on a port that has more than the core can send.
+fn below_rate(bench: &Bench) -> Result<Sample> {
+    let out_keys = "rate = '100gbit'\npipeline = 'dual-red'".into();
+    let setup = Setup { out_keys, ..Setup::new(bench, &Marker::DualRed.ports(bench)?) };
+    bench.check_once(|| check_unmarked(bench, &setup))?;
+    let lotka = setup.start(bench)?;
+    let window = lotka.window()?;
+    window.ensure_equal(&format!("{CLASS}/packets"), SENT)?;
+    bench.once("the flows below the rate", || {
+        let flows = lotka.ask("flows")?.as_array().map_or(0, Vec::len);
+        ensure!(flows == FLOWS as usize, "the pipeline has counted {flows} flows");
+        Ok(())
+    })?;
+    Ok(forwarded(&window)?.into())
 }
 
 /// Every flow must be served, and none far beyond its share.

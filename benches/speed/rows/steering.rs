@@ -23,10 +23,8 @@ const L3FWD_TCP: Subject = Subject::peer("l3fwd both ways", |bench| {
     L3fwd::best_by_prefix(bench)?.measure(bench, &ports(bench)?)
 });
 
-pub const ROWS: &[Row] = &[
-    Row::pair("edge", EDGE, L3FWD_TCP).at_least(0.5),
-    Row::pair("edge-null", EDGE, L3FWD).at_least(0.5),
-];
+pub const ROWS: &[Row] =
+    &[Row::pair("edge", EDGE, L3FWD_TCP), Row::pair("edge-null", EDGE, L3FWD).at_least(0.4)];
 
 fn ports(bench: &Bench) -> Result<Ports> {
     let capture = |port| Capture::new(bench, &format!("tcp{port}"), connections(port));

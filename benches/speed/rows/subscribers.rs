@@ -63,13 +63,8 @@ fn ports(bench: &Bench, subscribers: u32) -> Result<Ports> {
     let mut order: Vec<_> = (0..FRAMES).map(frame).collect();
     let mut rng = fastrand::Rng::with_seed(1);
     order.chunks_mut(subscribers as usize).for_each(|round| rng.shuffle(round));
-    let frames = order.into_iter().map(|(index, len)| {
-        let (flow, mut frame) = (Flow::new(Version::V4, index), Vec::new());
-        let headers = flow.headers(0).udp(flow.ports[0], flow.ports[1]);
-        let payload = vec![0; len - headers.size(0)];
-        headers.write(&mut frame, &payload)?;
-        Ok(frame)
-    });
+    let frames =
+        order.into_iter().map(|(index, len)| Flow::new(Version::V4, index).udp_of_len(len));
     Ok(Capture::new(bench, &format!("subscribers-{subscribers}"), frames)?.replayed(1))
 }
 

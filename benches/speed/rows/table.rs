@@ -14,7 +14,7 @@ use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use lotka_lab::run;
 
-use super::{Row, Subject};
+use super::{Row, Subject, route_change};
 use crate::{
     bench::{Bench, Sample, Skipped},
     capture::{Capture, NULL, Ports},
@@ -56,14 +56,19 @@ pub const ROWS: &[Row] = &[
         Subject::peer("l3fwd table ipv6", |bench| l3fwd(bench, V6)),
     )
     .at_least(1.0),
+    Row::alone(
+        "route-change",
+        Subject::once("a route's change", route_change::measure).in_unit("ms"),
+    )
+    .at_most(1.0),
     Row::alone("table-load", LOAD.in_unit("s")).at_most(5.0),
     Row::alone("table-memory", MEMORY.in_unit("MiB")).at_most(1024.0),
 ];
 
 /// The prefixes of each IP version.
-type Table = Rc<[Vec<IpNet>; 2]>;
+pub type Table = Rc<[Vec<IpNet>; 2]>;
 
-fn table(bench: &Bench) -> Result<Table> {
+pub fn table(bench: &Bench) -> Result<Table> {
     bench.once("the table", || {
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(PREFIXES);
         ensure!(path.exists(), Skipped(format!("it needs {PREFIXES}")));
@@ -90,7 +95,7 @@ fn ports(bench: &Bench, version: Version, count: usize) -> Result<Ports> {
 }
 
 /// The gateway of the prefix at `index`. Gateway 0 has the usual routes.
-fn gateway(index: usize) -> u8 {
+pub fn gateway(index: usize) -> u8 {
     1 + (index % GATEWAYS) as u8
 }
 

@@ -69,7 +69,7 @@ fn lotka(bench: &Bench) -> Result<Sample> {
             loop = [{{ name = 'peer', peer = '198.18.1.{}', key = 'a secret for the benchmark' }}]
             route = [{{ prefix = '198.18.{}.0/24', loop = 'peer' }}]",
             cores[end],
-            bench.options.hugepages,
+            bench.has_hugepages(),
             subnet(end),
             end + 1,
             2 - end,
