@@ -239,7 +239,7 @@ impl Receiver {
     /// When [`Self::poll`] has something to do.
     #[inline]
     pub fn deadline(&self) -> Instant {
-        self.report_due(false).min(self.share.deadline())
+        self.report_due(false).min(self.share.deadline()).min(self.responder.sessions.deadline())
     }
 
     /// The report that is due, if any. `backlog` gives what this loop has queued in the router.

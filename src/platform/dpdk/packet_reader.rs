@@ -135,8 +135,9 @@ impl Reader {
         Self { socket, pool, mac, buffers, infos, filled: 0, next: 0, segment: 0 }
     }
 
-    pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
-        self.socket.descriptor()
+    /// `None` while it has frames that wait for buffers, since nothing announces those.
+    pub(super) fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        (self.next == self.filled).then(|| self.socket.descriptor())
     }
 
     /// Appends frames to `frames` until it holds a burst.

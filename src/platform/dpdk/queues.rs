@@ -25,7 +25,7 @@ impl RxQueue {
     pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         match self {
             Self::Driver(_) | Self::UnfinishedChecksums(_) => None,
-            Self::Socket(reader) => Some(reader.descriptor()),
+            Self::Socket(reader) => reader.descriptor(),
             Self::Tap(reader) => Some(reader.descriptor()),
         }
     }

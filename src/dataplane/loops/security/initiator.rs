@@ -82,6 +82,8 @@ pub(crate) struct Initiator {
     sequence: u32,
     keyed_at_sequence: u32,
     keyed_at: Instant,
+    /// When the session ends for want of a rekey. It outlasts any one attempt.
+    rekey_deadline: Instant,
 }
 
 impl Attempt {
@@ -108,6 +110,7 @@ impl Initiator {
             sequence: 0,
             keyed_at_sequence: 0,
             keyed_at: Instant::START,
+            rekey_deadline: Instant::NEVER,
         }
     }
 
@@ -132,6 +135,7 @@ impl Initiator {
     /// Ends the session, and forgets its keys.
     pub fn close(&mut self) {
         self.sessions.clear();
+        self.rekey_deadline = Instant::NEVER;
         (self.attempt, self.keyed_at_sequence) = (None, self.sequence);
     }
 
@@ -139,10 +143,7 @@ impl Initiator {
     #[inline]
     pub fn poll(&mut self, peer: Liveness, now: Instant) -> (Option<Greeting>, Option<Exchange>) {
         self.sessions.expire(now);
-        let rekey = self.attempt.as_ref().filter(|attempt| attempt.is_rekey());
-        if self.messages() >= SESSION_MESSAGES
-            || rekey.is_some_and(|rekey| now - rekey.since >= REKEY_TIMEOUT)
-        {
+        if self.messages() >= SESSION_MESSAGES || now >= self.rekey_deadline {
             self.close();
         }
         let needs_session = self.sessions.current().is_none() || peer.is_silent;
@@ -173,7 +174,8 @@ impl Initiator {
 
     #[inline]
     pub fn deadline(&self) -> Instant {
-        self.attempt.as_ref().map_or(Instant::NEVER, |attempt| attempt.next_retry)
+        let retry = self.attempt.as_ref().map_or(Instant::NEVER, |attempt| attempt.next_retry);
+        retry.min(self.rekey_deadline).min(self.sessions.deadline())
     }
 
     /// Ends the wait for the next hello, if there is one.
@@ -225,6 +227,7 @@ impl Initiator {
     pub fn rekey(&mut self, offered: u32, party: Party, exchange: &mut KeyExchange, now: Instant) {
         // A report that was sent before the last rekey offers the session that is now in use.
         if let Some(current) = self.sessions.current().filter(|id| id.number != offered) {
+            self.rekey_deadline = self.rekey_deadline.min(now + REKEY_TIMEOUT);
             _ = self.exchange_keys(offered, current.number, party, exchange, now);
         }
     }
@@ -289,10 +292,56 @@ impl Initiator {
 
     fn begin(&mut self, id: SessionId, continues: bool, now: Instant) -> Outcome {
         self.sessions.begin(id, continues, now);
+        self.rekey_deadline = Instant::NEVER;
         if !continues {
             self.sequence = 0;
         }
         (self.attempt, self.keyed_at_sequence, self.keyed_at) = (None, self.sequence, now);
         if continues { Outcome::Rekeyed } else { Outcome::Started }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{dataplane::loops::Key, testing::at_millis};
+
+    const ANSWERING: Liveness =
+        Liveness { is_silent: false, is_idle: true, round_trip: Duration::from_millis(40) };
+
+    fn session(number: u32) -> SessionId {
+        SessionId { version: Version::Two, number }
+    }
+
+    fn initiator() -> Initiator {
+        let mut initiator = Initiator::new(Versions::ALL, true, fastrand::Rng::with_seed(1));
+        initiator.begin(session(1), false, Instant::START);
+        initiator
+    }
+
+    #[test]
+    fn a_welcome_in_between_does_not_give_a_rekey_more_time() {
+        let (mut initiator, key) = (initiator(), Key::new(&[7; 32]).unwrap());
+        let party = Party { slot: 0, loop_id: 1, key: &key };
+        for (offered, millis) in [(2, 0), (4, 30_000), (6, 59_000)] {
+            let (now, exchange) = (at_millis(millis), &mut KeyExchange::new());
+            initiator.rekey(offered, party, exchange, now);
+            initiator.exchange_keys(offered + 1, 0, party, exchange, now).unwrap();
+            initiator.poll(ANSWERING, now);
+        }
+        assert!(
+            initiator.sessions.current().is_some() && initiator.deadline() == at_millis(60_000)
+        );
+        initiator.poll(ANSWERING, at_millis(60_000));
+        assert!(initiator.sessions.current().is_none());
+    }
+
+    #[test]
+    fn an_idle_sender_wakes_to_forget_its_old_keys() {
+        let mut initiator = initiator();
+        initiator.begin(session(2), true, at_millis(1000));
+        assert_eq!(initiator.deadline(), at_millis(11_000));
+        initiator.poll(ANSWERING, at_millis(11_000));
+        assert!(!initiator.sessions.contains(session(1)) && initiator.deadline() == Instant::NEVER);
     }
 }

@@ -106,6 +106,12 @@ impl Sessions {
         }
     }
 
+    /// When the previous session is to be forgotten.
+    #[inline]
+    pub fn deadline(&self) -> Instant {
+        self.previous.map_or(Instant::NEVER, |(_, end)| end)
+    }
+
     /// Forgets the previous session, if that is due.
     #[inline]
     pub fn expire(&mut self, now: Instant) {
