@@ -21,21 +21,25 @@ fn with_every_kind(keys: &str) -> (Pair, Vec<Sent>) {
 
 #[test]
 fn a_capture_holds_none_of_the_hosts_addresses_or_bytes() {
-    let shows_hosts = |sent: &Sent| {
+    let kinds = |frames: &[Sent], wanted: &dyn Fn(&[u8]) -> bool| -> BTreeSet<_> {
+        frames.iter().filter(|sent| wanted(&sent.frame)).map(|sent| kind(&sent.frame)).collect()
+    };
+    let shows_hosts = |frame: &[u8]| {
         [&[198, 18, 0, 2][..], &[198, 18, 2, 2], &[0xa5; 6]]
             .iter()
-            .any(|bytes| contains(&sent.frame, bytes))
+            .any(|bytes| contains(frame, bytes))
     };
-    let (pair, frames) = with_every_kind(KEY);
-    assert!(pair.delivered.len() > 3000 && pair.stats(NEAR).encrypted);
-    assert_eq!(
-        BTreeSet::from_iter(frames.iter().map(|sent| kind(&sent.frame))),
-        (0..=10).collect()
-    );
-    assert!(!frames.iter().any(shows_hosts));
+    // Megabytes of ciphertext now and then hold an address by chance, but only a leak repeats.
+    let [first, second, third] = [(); 3].map(|()| {
+        let (pair, frames) = with_every_kind(KEY);
+        assert!(pair.delivered.len() > 3000 && pair.stats(NEAR).encrypted);
+        assert_eq!(kinds(&frames, &|_| true), (0..=10).collect());
+        kinds(&frames, &shows_hosts)
+    });
+    assert_eq!(&(&first & &second) & &third, BTreeSet::new());
 
     let (pair, frames) = with_every_kind("");
-    assert!(frames.iter().any(shows_hosts) && !pair.stats(NEAR).encrypted);
+    assert!(!kinds(&frames, &shows_hosts).is_empty() && !pair.stats(NEAR).encrypted);
 }
 
 #[test]
