@@ -53,7 +53,9 @@ impl Header {
     #[inline]
     pub fn has_routable_source(&self) -> bool {
         let source = self.source();
-        source.to_bits() > 1 && !source.is_multicast() && !source.is_unicast_link_local()
+        // The first byte nearly always decides.
+        (0x01..0xfe).contains(&self.source[0])
+            || source.to_bits() > 1 && !source.is_multicast() && !source.is_unicast_link_local()
     }
 
     #[inline]

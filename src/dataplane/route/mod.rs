@@ -6,6 +6,7 @@ mod interface;
 mod neighbors;
 mod resolver;
 mod rib;
+mod runs;
 mod table;
 pub(super) mod trie;
 

@@ -1,7 +1,8 @@
 //! Longest-prefix match for both IP versions: a multibit trie with expanded prefixes.
 //!
 //! The root is indexed by an address's first two or three bytes, and each deeper node by one
-//! more byte. With a 24-bit root, nearly every IPv4 lookup is a single load.
+//! more byte. With a 24-bit root, nearly every IPv4 lookup is a single load. A large IPv6
+//! trie [packs](Runs) its nodes once it is built, and unpacks each when it first changes.
 //!
 //! One thread may change a trie while others look addresses up. Each entry is replaced by one store,
 //! and a new node is complete before an entry leads to it. Nodes are never freed, so no reader can
@@ -12,12 +13,16 @@ use std::sync::atomic::{
     Ordering::{Acquire, Relaxed, Release},
 };
 
+use prefetch_index::prefetch_index;
 use zerocopy::FromZeros;
 
+use super::runs::Runs;
 use crate::base::{io::BURST, memory::prefer_huge_pages};
 
 /// Set in an entry that holds the number of a child node instead of a value.
 const CHILD: u32 = 1 << 31;
+/// Set in place of [`CHILD`] if the number is that of a packed node.
+const PACKED: u32 = CHILD | 1 << 30;
 const NODE_LEN: usize = 256;
 /// From this many prefixes on, the root is indexed by three bytes and takes 64 MiB. A smaller table
 /// does with two bytes and 256 KiB.
@@ -60,10 +65,12 @@ pub(crate) struct Prefix<const N: usize> {
 
 /// Maps addresses of `N` bytes to values below 2^31.
 pub(crate) struct Trie<const N: usize> {
-    /// The root, followed by the other nodes. Nodes are numbered from the start, as if the root were many.
+    /// The root, followed by the plain nodes. They are numbered from the start, as if the root were many.
     entries: Box<[AtomicU32]>,
-    /// The entries that are taken. New nodes are placed after them.
+    packed: Vec<Runs>,
+    /// New nodes are placed from the first of these entries up to the second.
     used: AtomicUsize,
+    spare_end: usize,
     root_bytes: usize,
 }
 
@@ -86,7 +93,32 @@ pub(crate) fn size<const N: usize>(prefixes: &[Prefix<N>]) -> usize {
     ((1 << (8 * root_bytes)) + nodes * NODE_LEN) * size_of::<u32>()
 }
 
+/// The lookups of a burst that go on at nodes of one kind, each as its index and its node's number.
+struct Pending {
+    lookups: [(u32, u32); BURST],
+    count: usize,
+}
+
+impl Pending {
+    const EMPTY: Self = Self { lookups: [(0, 0); BURST], count: 0 };
+
+    /// Adds a lookup if its `entry` leads to a node of this `kind`. A branch would often be
+    /// mispredicted, so it is always written. `% BURST` only spares a bounds check.
+    #[inline(always)]
+    fn push_if(&mut self, kind: u32, lookup: u32, entry: u32) {
+        self.lookups[self.count % BURST] = (lookup, entry & !PACKED);
+        self.count += usize::from(entry & PACKED == kind);
+    }
+
+    #[inline(always)]
+    fn iter(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.lookups.iter().take(self.count).map(|&(lookup, node)| (lookup as usize, node as usize))
+    }
+}
+
 impl<const N: usize> Trie<N> {
+    const MAY_PACK: bool = N > 4;
+
     /// Builds a trie. Of two equal prefixes the later one wins, and an address that no prefix
     /// covers maps to zero. `is_down` tells the values whose link is down. Their prefixes are left
     /// out if a usable prefix covers them.
@@ -96,20 +128,57 @@ impl<const N: usize> Trie<N> {
         prefixes.sort_by_key(|&Prefix { network, len, value }| (network, len, is_down(value)));
         let root_bytes = root_bytes(prefixes.len());
         let (root_len, len) = (1 << (8 * root_bytes), size(&prefixes) / size_of::<u32>());
-        let len = len + ((len - root_len) / NODE_LEN / NODES_PER_SPARE + SPARE_NODES) * NODE_LEN;
-        let mut entries =
-            <[AtomicU32]>::new_box_zeroed_with_elems(len).expect("there is memory for the routes");
+        let nodes = (len - root_len) / NODE_LEN;
+        let spare_end = len + (nodes / NODES_PER_SPARE + SPARE_NODES) * NODE_LEN;
+        let is_packed = Self::MAY_PACK && root_bytes == 3;
+        // The nodes that stay plain move together, to the end. What is left there is never touched.
+        let moved_len = if is_packed { nodes * NODE_LEN } else { 0 };
+        let mut entries = <[AtomicU32]>::new_box_zeroed_with_elems(spare_end + moved_len)
+            .expect("there is memory for the routes");
         if root_bytes == 3 {
             prefer_huge_pages(&mut entries);
         }
-        let trie = Self { entries, used: root_len.into(), root_bytes };
+        let mut trie =
+            Self { entries, packed: Vec::new(), used: root_len.into(), spare_end, root_bytes };
         for Prefix { network, len, value } in prefixes {
             let is_usable = |value| value != 0 && !is_down(value);
             if !is_down(value) || !is_usable(trie.lookup(network)) {
                 trie.fill(Span::of(network, len), value).expect("the nodes were counted");
             }
         }
+        if is_packed {
+            let (mut packed, mut next_plain) = (Vec::with_capacity(nodes), spare_end);
+            prefer_huge_pages(packed.spare_capacity_mut());
+            for entry in trie.entries[..root_len].iter().filter(|it| it.load(Relaxed) & CHILD != 0)
+            {
+                entry.store(trie.pack(entry.load(Relaxed), &mut packed, &mut next_plain), Relaxed);
+            }
+            trie.packed = packed;
+            // The nodes' first places are free again, and are enough to unpack them all.
+            trie.used.store(root_len, Relaxed);
+        }
         trie
+    }
+
+    /// Moves the node that `entry` leads to and all below it, and packs those with few runs. Returns
+    /// the new entry.
+    fn pack(&self, entry: u32, packed: &mut Vec<Runs>, next_plain: &mut usize) -> u32 {
+        let mut node = self.read_node(entry);
+        for entry in node.iter_mut().filter(|entry| **entry & CHILD != 0) {
+            *entry = self.pack(*entry, packed, next_plain);
+        }
+        if let Some(runs) = Runs::pack(&node) {
+            packed.push(runs);
+            return PACKED | (packed.len() - 1) as u32;
+        }
+        let start = std::mem::replace(next_plain, *next_plain + NODE_LEN);
+        self.entries[start..].iter().zip(node).for_each(|(to, entry)| to.store(entry, Relaxed));
+        CHILD | (start / NODE_LEN) as u32
+    }
+
+    /// The entries below `entry`. Below a value, they are all that value.
+    fn read_node(&self, entry: u32) -> [u32; NODE_LEN] {
+        std::array::from_fn(|byte| self.descend(entry, &[byte as u8]))
     }
 
     /// Maps the addresses in `span` to `value`. Returns `None` if that has stopped for lack of nodes.
@@ -136,7 +205,7 @@ impl<const N: usize> Trie<N> {
             if old & CHILD == 0 && (within.first, within.last) == (0, low_bits) {
                 entry.store(value, Release);
                 continue;
-            } else if old & CHILD == 0 {
+            } else if old & CHILD == 0 || Self::is_packed(old) {
                 old = self.add_node(old)?;
                 entry.store(old, Release);
             }
@@ -145,22 +214,31 @@ impl<const N: usize> Trie<N> {
         Some(())
     }
 
-    /// Returns the entry that leads to a new node, all of whose entries are `value`.
-    fn add_node(&self, value: u32) -> Option<u32> {
+    /// Returns the entry that leads to a new plain node, which means the same as the `old` entry.
+    fn add_node(&self, old: u32) -> Option<u32> {
         let start = self.used.load(Relaxed);
-        let node = self.entries.get(start..start + NODE_LEN)?;
-        node.iter().for_each(|entry| entry.store(value, Relaxed));
+        let node = self.entries[..self.spare_end].get(start..start + NODE_LEN)?;
+        node.iter().zip(self.read_node(old)).for_each(|(entry, old)| entry.store(old, Relaxed));
         self.used.store(start + NODE_LEN, Relaxed);
         Some(CHILD | (start / NODE_LEN) as u32)
     }
 
+    #[inline(always)]
+    fn is_packed(entry: u32) -> bool {
+        Self::MAY_PACK && entry >= PACKED
+    }
+
     /// Goes on from an `entry` by the next `bytes` of an address.
     #[inline(always)]
-    fn descend(nodes: &[Node], mut entry: u32, bytes: &[u8]) -> u32 {
+    fn descend(&self, mut entry: u32, bytes: &[u8]) -> u32 {
+        let nodes: &[Node] = self.entries.as_chunks().0;
         for &byte in bytes {
-            // A value is beyond all nodes once its highest bit is flipped, so one comparison does.
-            let Some(node) = nodes.get((entry ^ CHILD) as usize) else { break };
-            entry = node[usize::from(byte)].load(Acquire);
+            // All other entries are beyond the plain nodes once their highest bit is flipped.
+            entry = match nodes.get((entry ^ CHILD) as usize) {
+                Some(node) => node[usize::from(byte)].load(Acquire),
+                None if Self::is_packed(entry) => self.packed[(entry ^ PACKED) as usize].get(byte),
+                None => break,
+            };
         }
         entry
     }
@@ -168,7 +246,7 @@ impl<const N: usize> Trie<N> {
     #[inline(always)]
     pub fn lookup(&self, address: [u8; N]) -> u32 {
         let entry = self.entries[index_in_root(&address, self.root_bytes)].load(Acquire);
-        Self::descend(self.entries.as_chunks().0, entry, &address[self.root_bytes..])
+        self.descend(entry, &address[self.root_bytes..])
     }
 
     /// The value of all `addresses`, if the bytes that they have in common decide it. They do for
@@ -183,8 +261,7 @@ impl<const N: usize> Trie<N> {
         let common = differences.iter().take_while(|&&bits| bits == 0).count();
         let bytes = first.get(self.root_bytes..common)?;
         let entry = self.entries[index_in_root(first, self.root_bytes)].load(Acquire);
-        Some(Self::descend(self.entries.as_chunks().0, entry, bytes))
-            .filter(|entry| entry & CHILD == 0)
+        Some(self.descend(entry, bytes)).filter(|entry| entry & CHILD == 0)
     }
 
     /// Looks up a burst of `addresses`. A small table is in the cache, and is walked for one address
@@ -194,12 +271,12 @@ impl<const N: usize> Trie<N> {
         if let Some(value) = self.common_value(addresses) {
             return values.fill(value);
         }
-        let (nodes, mut flags) = (self.entries.as_chunks().0, 0);
+        let mut flags = 0;
         if self.root_bytes == 2 {
             let root = &self.entries[..1 << 16];
             for (address, value) in addresses.iter().zip(values) {
                 let entry = root[index_in_root(address, 2)].load(Acquire);
-                *value = Self::descend(nodes, entry, &address[2..]);
+                *value = self.descend(entry, &address[2..]);
             }
             return;
         }
@@ -208,31 +285,42 @@ impl<const N: usize> Trie<N> {
             *value = root[index_in_root(address, 3)].load(Acquire);
             flags |= *value;
         }
-        let child =
-            |entry: u32, byte: u8| nodes[(entry ^ CHILD) as usize][usize::from(byte)].load(Acquire);
-        if flags & CHILD == 0 {
-            return;
+        if flags & CHILD != 0 {
+            self.descend_bulk(addresses, values);
         }
-        // Collect the indices of the unfinished lookups. A branch here would often be mispredicted,
-        // so every index is written, and `count` advances only for those that are kept. `% BURST`
-        // changes no value, and spares a bounds check.
-        let (mut pending, mut count) = ([0_u8; BURST], 0);
-        for (lookup_index, &value) in (0..).zip(&values[..addresses.len()]) {
-            pending[count % BURST] = lookup_index;
-            count += usize::from(value & CHILD != 0);
-        }
+    }
+
+    /// Finishes the lookups whose `values` are the root's entries so far.
+    #[inline(never)]
+    fn descend_bulk(&self, addresses: &[[u8; N]], values: &mut [u32; BURST]) {
+        let nodes: &[Node] = self.entries.as_chunks().0;
+        let [mut this, mut next] = [&mut [Pending::EMPTY; 2], &mut [Pending::EMPTY; 2]];
+        let sort = |[plain, packed]: &mut [Pending; 2], lookup: usize, entry| {
+            plain.push_if(CHILD, lookup as u32, entry);
+            packed.push_if(PACKED, lookup as u32, entry);
+        };
+        values.iter().take(addresses.len()).enumerate().for_each(|(at, &it)| sort(this, at, it));
         #[allow(clippy::needless_range_loop, reason = "it indexes each address, and not the list")]
         for depth in 3..N {
-            if count == 0 {
+            let [plain, packed] = &*this;
+            if plain.count + packed.count == 0 {
                 break;
             }
-            for at in 0..std::mem::take(&mut count) {
-                let lookup_index = pending[at % BURST];
-                let value = &mut values[usize::from(lookup_index) % BURST];
-                *value = child(*value, addresses[usize::from(lookup_index)][depth]);
-                pending[count % BURST] = lookup_index;
-                count += usize::from(*value & CHILD != 0);
+            let byte = |lookup: usize| addresses[lookup][depth];
+            for (lookup, node) in plain.iter() {
+                prefetch_index(&self.entries, node * NODE_LEN + usize::from(byte(lookup)));
             }
+            packed.iter().for_each(|(_, node)| prefetch_index(&self.packed, node));
+            next.iter_mut().for_each(|pending| pending.count = 0);
+            for (lookup, node) in packed.iter() {
+                values[lookup] = self.packed[node].get(byte(lookup));
+                sort(next, lookup, values[lookup]);
+            }
+            for (lookup, node) in plain.iter() {
+                values[lookup] = nodes[node][usize::from(byte(lookup))].load(Acquire);
+                sort(next, lookup, values[lookup]);
+            }
+            std::mem::swap(&mut this, &mut next);
         }
     }
 }
@@ -307,6 +395,20 @@ mod tests {
         });
         assert_eq!(trie.lookup(inside(99)), 3);
         assert!((100..=255).any(|byte| trie.fill(Span::of(inside(byte), 128), 2).is_none()));
+    }
+
+    #[test]
+    fn packed_nodes_can_all_be_changed() {
+        let network = |n: u32| (0x2001_u128 << 112 | u128::from(n * 37) << 80).to_be_bytes();
+        let prefixes = (1..=6000).map(|value| Prefix { network: network(value), len: 48, value });
+        let trie = Trie::new(prefixes.collect(), |_| false);
+        let root_entry = || trie.entries[index_in_root(&network(1), 3)].load(Relaxed);
+        assert!(Trie::<16>::is_packed(root_entry()));
+        for n in (1..=6000).step_by(2) {
+            trie.fill(Span::of(network(n), 48), 9999).unwrap();
+            assert_eq!([n, n + 1].map(|n| trie.lookup(network(n))), [9999, n + 1]);
+        }
+        assert!(!Trie::<16>::is_packed(root_entry()));
     }
 
     #[test]
