@@ -76,9 +76,10 @@ impl Mbuf {
     fn data(&self) -> (*mut u8, usize) {
         let (offset, len) = self.extent();
         // SAFETY: the field is a pointer to the buffer, and the offset lies within that.
-        let start =
-            unsafe { self.field::<*mut u8>(sys::LOTKA_MBUF_BUF_ADDR).read().add(offset.into()) };
-        (start, len.into())
+        let start = unsafe {
+            self.field::<NonNull<u8>>(sys::LOTKA_MBUF_BUF_ADDR).read().add(offset.into())
+        };
+        (start.as_ptr(), len.into())
     }
 }
 

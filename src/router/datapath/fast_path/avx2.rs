@@ -1,4 +1,4 @@
-//! The check of IPv4 headers, for eight frames at a time.
+//! The check of IPv4 headers for eight frames at a time, and their rewriting with one store each.
 //!
 //! It takes only what [`Run::check`] would, and leaves everything else to that.
 
@@ -10,6 +10,7 @@ use super::Run;
 use crate::{
     base::io::Buffer,
     dataplane::route::RoutingTable,
+    router::adjacency::Adjacency,
     wire::{
         View,
         ethernet::{self, Mac},
@@ -19,6 +20,9 @@ use crate::{
 
 const LANES: usize = 8;
 const HEADERS_LEN: usize = ethernet::HEADER_LEN + ipv4::Header::LEN;
+/// The places of the addresses among the words that [`transpose`] gives.
+const SOURCE: usize = 6;
+const DESTINATION: usize = 7;
 
 impl Run<4> {
     /// Starts the run with groups of eight ordinary `frames` for `mac`, if the processor has AVX2.
@@ -41,7 +45,7 @@ impl Run<4> {
     #[target_feature(enable = "avx2")]
     fn check_with_avx2(&mut self, frames: &[impl Buffer], mac: Mac, routing: &RoutingTable) {
         let Mac([a, b, c, d, e, f]) = mac;
-        let mac = u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
+        let mac_rest = _mm256_set1_epi32(i32::from_le_bytes([c, d, e, f]));
         let (groups, places) = (frames.as_chunks::<LANES>().0, self.destinations.as_chunks_mut().0);
         let (mut count, [mut bytes, mut longest, mut padding]) = (0, [_mm256_setzero_si256(); 3]);
         'groups: for (group, destinations) in groups.iter().zip(places) {
@@ -49,21 +53,25 @@ impl Run<4> {
             let (mut mac_difference, mut may_be_own) = (0, false);
             for lane in 0..LANES {
                 let frame = group[lane].frame();
-                let Some(&headers) = frame.first_chunk::<HEADERS_LEN>() else { break 'groups };
-                let ([_, _, row @ ..], [start @ .., _, _]) = (headers, headers);
-                (rows[lane], lengths[lane]) = (transmute!(row), frame.len() as u32);
-                let [start, ..]: [u64; 4] = transmute!(start);
-                mac_difference |= start ^ mac;
-                may_be_own |= routing.may_own([headers[26], headers[27], headers[28], headers[29]]);
+                // From a copy of the headers, the compiler would put the row together byte by byte.
+                let Some([first, second, row @ ..]) = frame.first_chunk::<HEADERS_LEN>() else {
+                    break 'groups;
+                };
+                (rows[lane], lengths[lane]) = (transmute!(*row), frame.len() as u32);
+                mac_difference |=
+                    u16::from_le_bytes([*first, *second]) ^ u16::from_le_bytes([a, b]);
+                may_be_own |= routing.may_own(row.as_chunks().0[SOURCE]);
             }
             let (words, lengths) = (transpose(rows), transmute!(lengths));
             let stated = stated_lengths(words);
-            let is_ordinary =
-                _mm256_andnot_si256(_mm256_cmpgt_epi32(stated, lengths), are_sound(words, stated));
-            if mac_difference << 16 != 0 || may_be_own || _mm256_movemask_epi8(is_ordinary) != -1 {
+            let is_ordinary = _mm256_and_si256(
+                _mm256_andnot_si256(_mm256_cmpgt_epi32(stated, lengths), are_sound(words, stated)),
+                _mm256_cmpeq_epi32(words[0], mac_rest),
+            );
+            if mac_difference != 0 || may_be_own || _mm256_movemask_epi8(is_ordinary) != -1 {
                 break;
             }
-            *destinations = addresses(words[7]);
+            *destinations = addresses(words[DESTINATION]);
             bytes = _mm256_add_epi32(bytes, lengths);
             longest = _mm256_max_epu32(longest, lengths);
             padding = _mm256_or_si256(padding, _mm256_sub_epi32(lengths, stated));
@@ -74,6 +82,32 @@ impl Run<4> {
         self.bytes = bytes.into_iter().sum::<u32>() as usize;
         self.longest = longest.into_iter().fold(0, u32::max) as usize;
         self.is_padded = _mm256_testz_si256(padding, padding) == 0;
+    }
+}
+
+/// Does what [`Adjacency::apply`] does, if the processor has AVX2. Returns whether it has.
+#[inline(always)]
+pub(super) fn apply_all(adjacency: &Adjacency<4>, frames: &mut [impl Buffer]) -> bool {
+    #[allow(unsafe_code)]
+    // SAFETY: the processor has the instructions, which is all that the function needs.
+    is_x86_feature_detected!("avx2")
+        .then(|| unsafe { apply_with_avx2(adjacency, frames) })
+        .is_some()
+}
+
+#[target_feature(enable = "avx2")]
+fn apply_with_avx2(adjacency: &Adjacency<4>, frames: &mut [impl Buffer]) {
+    let [a, b, c]: [i32; 3] = transmute!(adjacency.macs);
+    let macs = _mm256_setr_epi32(a, b, c, 0, 0, 0, 0, 0);
+    // The TTL is the low byte of the 12th 16-bit word, and the checksum is the 13th.
+    let steps =
+        |ttl, checksum| _mm256_setr_epi16(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, ttl, checksum, 0, 0, 0);
+    for start in frames.iter_mut().filter_map(|it| it.frame_mut().first_chunk_mut::<32>()) {
+        let old = _mm256_blend_epi32::<0b111>(transmute!(*start), macs);
+        // The checksum rises by one, or by two where that wraps, as in `decrement_ttl`.
+        let (saturated, wrapped) =
+            (_mm256_adds_epu16(old, steps(0, 1)), _mm256_add_epi16(old, steps(-1, 2)));
+        *start = transmute!(_mm256_min_epu16(saturated, wrapped));
     }
 }
 
@@ -129,7 +163,7 @@ fn are_sound(words: [__m256i; LANES], stated: __m256i) -> __m256i {
     for &word in &words[4..] {
         sum = _mm256_add_epi32(sum, halves(word));
     }
-    let source = first_byte(words[6]);
+    let source = first_byte(words[SOURCE]);
     let mut is_sound = _mm256_andnot_si256(_mm256_cmpeq_epi32(source, all(127)), all(-1));
     for holds in [
         _mm256_cmpeq_epi32(
@@ -154,8 +188,27 @@ mod tests {
     use crate::{
         Router,
         base::io::{BURST, HeapBuffer},
+        router::adjacency::Disposition,
         testing::{self, Datagram},
     };
+
+    #[test]
+    fn one_store_rewrites_a_frame_as_the_scalar_code_does_for_every_checksum() {
+        let (macs, disposition) =
+            ([Mac([1, 2, 3, 4, 5, 6]), Mac([7, 8, 9, 10, 11, 12])], Disposition::Port(0));
+        let adjacency = Adjacency { hop: 0, host: [0; 4], macs, disposition, max_frame: 0 };
+        let mut frame = Datagram::new("198.18.0.2", "198.19.0.2").frame();
+        for checksum in 0..=u16::MAX {
+            frame[22] = (checksum as u8).max(2);
+            frame[24..26].copy_from_slice(&checksum.to_be_bytes());
+            let [mut vector, mut scalar] = [(); 2].map(|()| HeapBuffer::from(&frame[..]));
+            if !apply_all(&adjacency, std::slice::from_mut(&mut vector)) {
+                return eprintln!("skipped: this processor has no AVX2");
+            }
+            adjacency.apply::<ipv4::Header>(&mut scalar);
+            assert_eq!(vector.frame(), scalar.frame());
+        }
+    }
 
     /// Each byte of the headers takes each value in some lane, with the checksum mended and without.
     #[test]

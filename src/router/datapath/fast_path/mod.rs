@@ -128,7 +128,9 @@ impl<I: Io> Datapath<'_, I> {
             && (!routing.is_on_link(hops[0]) || destinations.iter().all(|&to| to == first.host))
             && run.longest <= first.max_frame.into();
         if is_uniform {
-            taken.iter_mut().for_each(|frame| first.apply::<H>(frame));
+            if !H::apply_all(&first, taken) {
+                taken.iter_mut().for_each(|frame| first.apply::<H>(frame));
+            }
         } else {
             let (mut dispositions, mut go_together) = ([first.disposition; BURST], true);
             for (at, frame) in taken.iter_mut().enumerate() {

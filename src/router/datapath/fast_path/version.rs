@@ -6,7 +6,7 @@ use super::Run;
 use crate::{
     base::io::{BURST, Buffer},
     dataplane::route::{HopId, RoutingTable},
-    router::adjacency::{Adjacencies, Cache},
+    router::adjacency::{Adjacencies, Adjacency, Cache},
     wire::{
         View,
         ethernet::{self, Mac},
@@ -23,6 +23,12 @@ pub(in crate::router::datapath) trait Version<const N: usize>:
     /// Starts a run with as many frames as vector instructions can check.
     #[inline(always)]
     fn check_groups(_: &mut Run<N>, _: &[impl Buffer], _: Mac, _: &RoutingTable) {}
+
+    /// Applies an adjacency to all frames, if vector instructions can. Returns whether it has.
+    #[inline(always)]
+    fn apply_all(_: &Adjacency<N>, _: &mut [impl Buffer]) -> bool {
+        false
+    }
 
     /// Whether the header is sound, has no options, and lets its packet be forwarded.
     /// `is_verified` says that the device has checked its checksum.
@@ -41,6 +47,12 @@ impl Version<4> for ipv4::Header {
     #[inline(always)]
     fn check_groups(run: &mut Run<4>, frames: &[impl Buffer], mac: Mac, routing: &RoutingTable) {
         run.check_groups(frames, mac, routing);
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    fn apply_all(adjacency: &Adjacency<4>, frames: &mut [impl Buffer]) -> bool {
+        super::avx2::apply_all(adjacency, frames)
     }
 
     #[inline(always)]
