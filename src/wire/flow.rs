@@ -165,33 +165,23 @@ fn ports(protocol: u8, transport: &[u8]) -> Option<Ports> {
     }
 }
 
-/// What a [`Digest`] needs from the headers that follow IP.
-struct FastTransport {
-    protocol: u8,
-    /// The kind of the field header, or zero if there is none.
-    field: u8,
-    /// Both ports, as they are on the wire.
-    ports: [u8; 4],
-}
-
 /// Reads TCP or UDP, with or without a field header before it. Any other protocol gives `None`.
+/// `then` gets the protocol, the kind of the field header or zero, and both ports as on the wire.
 #[inline(always)]
-fn fast_transport(
+fn fast_transport<T>(
     protocol: u8,
     transport: &[u8],
     field_protocol: Option<u8>,
-) -> Option<FastTransport> {
+    then: impl Fn(u8, u8, [u8; 4]) -> Option<T>,
+) -> Option<T> {
     let is_tcp_or_udp = |protocol| (protocol == ip::TCP) | (protocol == ip::UDP);
     if is_tcp_or_udp(protocol) {
-        return Some(FastTransport { protocol, field: 0, ports: *transport.first_chunk()? });
+        return then(protocol, 0, *transport.first_chunk()?);
     }
-    let (header, rest) =
-        field::Header::split(transport).filter(|_| field_protocol == Some(protocol))?;
-    is_tcp_or_udp(header.next_header).then_some(FastTransport {
-        protocol: header.next_header,
-        field: header.kind,
-        ports: *rest.first_chunk()?,
-    })
+    let (header, rest) = field::Header::split(transport).filter(|(header, _)| {
+        field_protocol == Some(protocol) && is_tcp_or_udp(header.next_header)
+    })?;
+    then(header.next_header, header.kind, *rest.first_chunk()?)
 }
 
 /// A flow's hash, and the few header fields by which most pipelines classify. It is cheaper to get
@@ -241,28 +231,55 @@ impl Hasher {
         }
     }
 
-    /// The [`Digest`] of the common case, which is untagged TCP or UDP without IP options. For
-    /// anything else this returns `None`, and the caller uses [`Self::digest`]. The IP length is
-    /// not read, so `frame` must have no padding.
+    /// Calls `then` with the [`Digest`] of the common case, which is untagged TCP or UDP without IP
+    /// options. For anything else this returns `None`, and the caller uses [`Self::digest`]. The IP
+    /// length is not read, so `frame` must have no padding.
+    ///
+    /// As in [`Flow::read`], `then` is inlined for each case, so the digest stays in registers.
     #[inline(always)]
-    pub fn fast_digest(self, frame: &[u8], field_protocol: Option<u8>) -> Option<Digest> {
+    pub fn fast_digest<T>(
+        self,
+        frame: &[u8],
+        field_protocol: Option<u8>,
+        then: impl Fn(Digest) -> Option<T>,
+    ) -> Option<T> {
         let (link, packet) = ethernet::Header::split(frame)?;
         if link.ethertype == ethernet::IPV4 {
             let (ip, rest) = ipv4::Header::split(packet)
                 .filter(|(ip, _)| ip.is_unfragmented_without_options())?;
-            let FastTransport { protocol, field, ports } =
-                fast_transport(ip.protocol, rest, field_protocol)?;
-            let hash =
-                self.five_tuple(ip.source().into(), ip.destination().into(), protocol, ports);
-            Some(Digest { hash, protocol, traffic_class: ip.traffic_class, field })
+            fast_transport(
+                ip.protocol,
+                rest,
+                field_protocol,
+                #[inline(always)]
+                |protocol, field, ports| {
+                    let hash = self.five_tuple(
+                        ip.source().into(),
+                        ip.destination().into(),
+                        protocol,
+                        ports,
+                    );
+                    then(Digest { hash, protocol, traffic_class: ip.traffic_class, field })
+                },
+            )
         } else {
             let (ip, rest) = ipv6::Header::split(packet)
                 .filter(|(ip, _)| link.ethertype == ethernet::IPV6 && ip.version() == 6)?;
-            let FastTransport { protocol, field, ports } =
-                fast_transport(ip.next_header, rest, field_protocol)?;
-            let hash =
-                self.five_tuple(ip.source().into(), ip.destination().into(), protocol, ports);
-            Some(Digest { hash, protocol, traffic_class: ip.traffic_class(), field })
+            fast_transport(
+                ip.next_header,
+                rest,
+                field_protocol,
+                #[inline(always)]
+                |protocol, field, ports| {
+                    let hash = self.five_tuple(
+                        ip.source().into(),
+                        ip.destination().into(),
+                        protocol,
+                        ports,
+                    );
+                    then(Digest { hash, protocol, traffic_class: ip.traffic_class(), field })
+                },
+            )
         }
     }
 
@@ -312,7 +329,7 @@ mod tests {
             let field_protocol = rng.bool().then_some(253);
             let flow = Flow::of_frame(&frame, field_protocol);
             assert_eq!(Flow::read(&frame, field_protocol, |flow, _| *flow), flow);
-            if let Some(digest) = hasher.fast_digest(&frame, field_protocol) {
+            if let Some(digest) = hasher.fast_digest(&frame, field_protocol, Some) {
                 assert_eq!(digest, hasher.digest(&flow));
                 taken += 1;
             }

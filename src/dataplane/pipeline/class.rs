@@ -29,6 +29,11 @@ impl<B> QueueItem for Queued<B> {
     fn bytes(&self) -> u32 {
         self.meta.len()
     }
+
+    #[inline(always)]
+    fn arrived(&self) -> Instant {
+        self.since
+    }
 }
 
 pub(super) struct Class<B> {

@@ -6,7 +6,6 @@
 
 use super::{
     Origin, Pipeline,
-    classifier::Classifier,
     departure::{Mask, Record},
     enqueue::Classified,
     meta::PacketMeta,
@@ -17,7 +16,6 @@ use crate::{
         units::{Duration, Instant},
     },
     dataplane::queue::{Backlog, Budget, FlowQueues, NewFlowLimit, QueueItem},
-    wire::flow::Hasher,
 };
 
 /// What has become of the frames at the front of a burst.
@@ -81,14 +79,19 @@ impl<B: Buffer> Pipeline<B> {
     ) -> Passed {
         debug_assert!(self.is_empty());
         self.weigh_hosts(now);
+        if !budget.is_open() {
+            return Passed::default();
+        }
         let (len, sent_before) = (frames.len().min(BURST), self.sent_bytes);
+        let mut classified = [Classified::default(); BURST];
+        self.classify_all(frames, origin, &mut classified, |_| ());
         let (mut records, mut count, mut dropped) = ([Passing::default(); BURST], 0, 0);
         // A drop gives its bytes back, and more frames may then pass.
         while count < len && budget.is_open() {
             let first = count;
             while count < len && budget.is_open() {
-                count +=
-                    self.pass_run(&frames[count..len], &mut records[count..], origin, budget, now);
+                let (packets, records) = (&classified[count..len], &mut records[count..]);
+                count += self.pass_run(&frames[count], packets, records, budget, now);
             }
             dropped |= self.depart(&mut frames[first..count], &records[first..count], budget, now)
                 << first;
@@ -97,29 +100,27 @@ impl<B: Buffer> Pipeline<B> {
         Passed { count, dropped, bytes: self.sent_bytes - sent_before }
     }
 
-    /// Charges for the first of `frames`, whatever it is, and for those after it that need only
-    /// table lookups and have the same lane. Returns their number.
+    /// Charges for the first of `packets`, which is in `first_frame`, and for those after it that have
+    /// the same class and a known flow. Returns their number.
     #[inline(always)]
     fn pass_run(
         &mut self,
-        frames: &[B],
+        first_frame: &B,
+        packets: &[Classified],
         records: &mut [Passing],
-        origin: Origin,
         budget: &mut Budget,
         now: Instant,
     ) -> usize {
-        let Classified { hash, meta } = self.classify(frames[0].frame(), origin, &mut |_| ());
+        let Classified { hash, meta } = packets[0];
         let lane = self.lane_of(meta);
-        let queue = self.queue_of(&frames[0], meta, lane, hash, NewFlowLimit::Enforced, now);
+        let queue = self.queue_of(first_frame, meta, lane, hash, NewFlowLimit::Enforced, now);
         let class = &mut self.classes[meta.class()];
         class.queues.pass_first(queue, meta.len(), now);
         budget.charge(meta.len());
         records[0] = Passing { meta, queue };
 
-        let (hasher, field_protocol) = (self.hasher, self.field_protocol);
-        let run = Run { hasher, field_protocol, class: meta.class() as u8, lane, origin, now };
-        let (more, bytes) =
-            run.pass(&self.classifier, &mut class.queues, &frames[1..], &mut records[1..], budget);
+        let run = Run { class: meta.class(), lane, now };
+        let (more, bytes) = run.pass(&mut class.queues, &packets[1..], &mut records[1..], budget);
         let (scheduled, last_bytes) = (class.first_lane + lane, records[more].meta.len());
         self.scheduler.charge_idle(scheduled, meta.len() + bytes, last_bytes);
         debug_assert!(class.queues.backlog(lane) == Backlog::Empty);
@@ -129,33 +130,27 @@ impl<B: Buffer> Pipeline<B> {
 
 /// What the packets of a run have in common.
 struct Run {
-    hasher: Hasher,
-    field_protocol: Option<u8>,
-    class: u8,
+    class: usize,
     lane: usize,
-    origin: Origin,
     now: Instant,
 }
 
 impl Run {
-    /// Charges for `frames` until one is not of this run, or its flow has no queue yet. Returns
+    /// Charges for `packets` until one is not of this run, or its flow has no queue yet. Returns
     /// their number and their bytes.
     #[inline(never)]
     fn pass(
         self,
-        classifier: &Classifier,
         queues: &mut FlowQueues<impl QueueItem>,
-        frames: &[impl Buffer],
+        packets: &[Classified],
         records: &mut [Passing],
         budget: &mut Budget,
     ) -> (usize, u32) {
         let (mut count, mut bytes) = (0, 0);
-        for (frame, record) in frames.iter().map(Buffer::frame).zip(records) {
+        for (&Classified { hash, meta }, record) in packets.iter().zip(records) {
             if budget.is_open()
-                && let Some(digest) = self.hasher.fast_digest(frame, self.field_protocol)
-                && classifier.by_digest(digest) == Some(self.class)
-                && let meta = PacketMeta::new(frame.len(), digest, self.class, self.origin)
-                && let Some(queue) = queues.pass(self.lane, digest.hash, meta.len(), self.now)
+                && meta.class() == self.class
+                && let Some(queue) = queues.pass(self.lane, hash, meta.len(), self.now)
             {
                 budget.charge(meta.len());
                 *record = Passing { meta, queue };

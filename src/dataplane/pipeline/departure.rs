@@ -172,6 +172,17 @@ impl<B: Buffer, R: Record> WithMarker for MarkBatch<'_, B, R> {
 
     #[inline(never)]
     fn run(self, marker: &mut impl Marker) -> usize {
+        match self.outcomes.steering {
+            // The compiler makes a shorter loop of this case.
+            Advice { exempt: 0, overdue: 0 } => self.run_with(Advice::default(), marker),
+            advice => self.run_with(advice, marker),
+        }
+    }
+}
+
+impl<B: Buffer, R: Record> MarkBatch<'_, B, R> {
+    #[inline(always)]
+    fn run_with(self, steering: Advice, marker: &mut impl Marker) -> usize {
         let Self { class, frames, records, first, field_protocol, mut load, now, .. } = self;
         // Copies stay in registers, although the marker may write to a frame.
         let (mut outcomes, mut rng) = (*self.outcomes, self.rng.clone());
@@ -187,12 +198,12 @@ impl<B: Buffer, R: Record> WithMarker for MarkBatch<'_, B, R> {
                 (u64::from(meta.len()), &mut states[record.queue()], 1 << position);
             position += 1;
             load.arrived = load.sent + dropped_bytes + backlog + len;
-            if outcomes.steering.overdue & bit != 0 {
+            if steering.overdue & bit != 0 {
                 flow.note_overdue(now);
             }
             // Steering is already shrinking this flow's queue, and a drop would only slow its
             // recovery.
-            let verdict = if outcomes.steering.exempt & bit != 0 {
+            let verdict = if steering.exempt & bit != 0 {
                 flow.note_exempt();
                 Verdict::Pass
             } else {

@@ -16,7 +16,7 @@ use crate::{
         io::{BURST, Buffer, Burst},
         units::{Duration, Instant},
     },
-    dataplane::queue::{Budget, FlowQueues},
+    dataplane::queue::{Budget, FlowQueues, Remainder},
 };
 
 /// A packet that has been taken from its queue, with the backlogs in bytes just after that.
@@ -159,11 +159,11 @@ impl Turn {
         let Self { lane, until, thin_after, now } = self;
         queues.serve(
             lane,
+            now,
             #[inline(always)]
-            |Queued { buffer, since, meta }, index, queue, class_backlog| {
+            |Queued { buffer, since, meta }, left| {
                 budget.charge(meta.len());
-                queue.count_sent(meta.len(), now - since);
-                let (flow_backlog, queue) = (queue.bytes, index as u32);
+                let Remainder { queue, flow_bytes: flow_backlog, all_bytes: class_backlog } = left;
                 let pick = Picked { meta, since, class_backlog, flow_backlog, queue };
                 burst.push(buffer);
                 picks.push(pick);

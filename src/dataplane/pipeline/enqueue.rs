@@ -33,31 +33,47 @@ impl<B: Buffer> Pipeline<B> {
         frames: &mut Burst<B>,
         origin: Origin,
         now: Instant,
-        mut observe: impl FnMut(u64),
+        observe: impl FnMut(u64),
     ) {
         self.weigh_hosts(now);
         let mut classified = [Classified::default(); BURST];
-        for (frame, packet) in frames.iter().map(Buffer::frame).zip(&mut classified) {
-            *packet = self.classify(frame, origin, &mut observe);
-        }
+        self.classify_all(frames, origin, &mut classified, observe);
         self.admit_all(&classified[..frames.len()], frames, now);
     }
 
-    #[inline(always)]
-    pub(super) fn classify(
+    /// Reads up to a burst of `frames`. The later steps go by the results alone.
+    #[inline(never)]
+    pub(super) fn classify_all(
         &self,
-        frame: &[u8],
+        frames: &[B],
         origin: Origin,
-        observe: &mut impl FnMut(u64),
-    ) -> Classified {
-        if let Some(digest) = self.hasher.fast_digest(frame, self.field_protocol)
-            && let Some(class) = self.classifier.by_digest(digest)
-        {
-            observe(digest.hash);
-            let meta = PacketMeta::new(frame.len(), digest, class, origin);
-            return Classified { hash: digest.hash, meta };
+        classified: &mut [Classified; BURST],
+        mut observe: impl FnMut(u64),
+    ) {
+        for (frame, packet) in frames.iter().map(Buffer::frame).zip(classified) {
+            *packet = self.classify(frame, origin, &mut observe);
         }
-        self.classify_by_rules(frame, origin, observe)
+    }
+
+    #[inline(always)]
+    fn classify(&self, frame: &[u8], origin: Origin, observe: &mut impl FnMut(u64)) -> Classified {
+        let by_table = self.hasher.fast_digest(
+            frame,
+            self.field_protocol,
+            #[inline(always)]
+            |digest| {
+                let class = self.classifier.by_digest(digest)?;
+                let meta = PacketMeta::new(frame.len(), digest, class, origin);
+                Some(Classified { hash: digest.hash, meta })
+            },
+        );
+        match by_table {
+            Some(packet) => {
+                observe(packet.hash);
+                packet
+            }
+            None => self.classify_by_rules(frame, origin, observe),
+        }
     }
 
     /// The general path, for frames that a table lookup cannot decide.

@@ -3,7 +3,7 @@
 use std::mem::swap;
 
 use super::{Origin, Pipeline, class::Queued};
-use crate::base::io::Buffer;
+use crate::base::{io::Buffer, units::Instant};
 
 impl<B: Buffer> Pipeline<B> {
     /// Swaps in the new pipeline `other`, and leaves the old one there, empty, for the caller to
@@ -41,7 +41,7 @@ impl<B: Buffer> Pipeline<B> {
     fn drain_queued(&mut self, mut take: impl FnMut(Queued<B>)) {
         while let Some(scheduled) = self.scheduler.next() {
             let class = &mut self.classes[usize::from(self.class_of_lane[scheduled])];
-            class.queues.serve(scheduled - class.first_lane, |queued, _, _, _| {
+            class.queues.serve(scheduled - class.first_lane, Instant::START, |queued, _| {
                 self.loop_backlogs.subtract(queued.meta.origin(), queued.meta.len());
                 take(queued);
                 true

@@ -113,10 +113,10 @@ impl Queue {
         self.quantum = (weight.max(Self::MIN_WEIGHT) * QUANTUM as f32 + 0.5) as u16;
     }
 
-    /// Counts a packet of `bytes` that leaves after this `sojourn`.
+    /// Counts `packets` with `bytes` in all, the last of which leaves after this `sojourn`.
     #[inline(always)]
-    pub fn count_sent(&mut self, bytes: u32, sojourn: Duration) {
-        self.sent_packets += 1;
+    pub(super) fn count_sent(&mut self, packets: u32, bytes: u32, sojourn: Duration) {
+        self.sent_packets += u64::from(packets);
         self.sent_bytes += u64::from(bytes);
         self.sojourn_nanos = sojourn.as_nanos() as i64 as f32;
     }
@@ -126,7 +126,7 @@ impl Queue {
     pub(super) fn count_passed(&mut self, bytes: u32, now: Instant) {
         (self.last_used, self.is_established) = (now, true);
         self.deficit = QUANTUM - bytes as i32;
-        self.count_sent(bytes, Duration::ZERO);
+        self.count_sent(1, bytes, Duration::ZERO);
     }
 
     /// Whether it has packets that wait for their turn in the round.

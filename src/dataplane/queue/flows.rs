@@ -12,7 +12,7 @@ use prefetch_index::prefetch_index;
 use super::{
     Backlog,
     drr::{Drr, Queue, Sparseness, Status},
-    store::Store,
+    store::{Fifo, Store},
 };
 use crate::base::units::{Duration, Instant};
 
@@ -25,6 +25,15 @@ pub(crate) const FLOW_TIMEOUT: Duration = Duration::from_secs(2);
 /// Something that waits in a queue.
 pub(crate) trait QueueItem {
     fn bytes(&self) -> u32;
+    fn arrived(&self) -> Instant;
+}
+
+/// The queue from which an item has been taken, and the bytes that are left in it and in all queues.
+#[derive(Clone, Copy)]
+pub(crate) struct Remainder {
+    pub queue: u32,
+    pub flow_bytes: u32,
+    pub all_bytes: u64,
 }
 
 /// Whether the limit on the new flows that wait for their first turn applies. It is waived for
@@ -254,36 +263,43 @@ impl<T: QueueItem> FlowQueues<T> {
         self.bytes += u64::from(bytes);
     }
 
-    /// Dequeues the items of `lane` in round-robin order, until it is empty or `take` returns
-    /// false. `take` gets each item, the index of its queue, that queue, and the bytes that are
-    /// left in all queues.
+    /// Dequeues the items of `lane` in round-robin order, until it is empty or `take` returns false.
     #[inline(always)]
-    pub fn serve(&mut self, lane: usize, mut take: impl FnMut(T, usize, &mut Queue, u64) -> bool) {
+    pub fn serve(&mut self, lane: usize, now: Instant, mut take: impl FnMut(T, Remainder) -> bool) {
         let (queues, drr) = (&mut self.queues[..], &mut self.lanes[lane]);
         let (waiting, mut wants_more) = (drr.packets, true);
         while wants_more
             && drr.packets > 0
             && let Some(index) = drr.next_queue(queues)
         {
-            // The next queue was prefetched one turn ago, so it can be read now, to prefetch its
-            // first packet and the queue after it.
+            // The next queue was prefetched one turn ago, so it can be read now. One of its packets
+            // is prefetched for each that leaves this queue.
+            let mut coming = Fifo::EMPTY;
             if let Some(next) = queues.get(queues[index].next as usize) {
-                self.store.prefetch(next.packets);
+                coming = next.packets;
+                self.store.prefetch(coming);
                 prefetch_index(&*queues, next.next as usize);
             }
-            let (queue, mut last_bytes) = (&mut queues[index], 0);
+            // The turn is counted in registers, and the queue is told at its end.
+            let queue = &mut queues[index];
+            let (mut packets, mut count, mut bytes) = (queue.packets, 0, 0);
+            let (mut last_bytes, mut last_arrived) = (0, now);
             while wants_more
-                && queue.deficit > 0
-                && let Some(item) = self.store.pop(&mut queue.packets)
+                && (bytes as i32) < queue.deficit
+                && let Some(item) = self.store.pop(&mut packets)
             {
-                queue.deficit -= item.bytes() as i32;
-                queue.bytes -= item.bytes();
-                self.bytes -= u64::from(item.bytes());
-                drr.packets -= 1;
-                last_bytes = item.bytes();
-                wants_more = take(item, index, queue, self.bytes);
+                coming = self.store.prefetch_rest(coming);
+                (last_bytes, last_arrived) = (item.bytes(), item.arrived());
+                (count, bytes) = (count + 1, bytes + last_bytes);
+                let (flow_bytes, all_bytes) = (queue.bytes - bytes, self.bytes - u64::from(bytes));
+                wants_more = take(item, Remainder { queue: index as u32, flow_bytes, all_bytes });
             }
-            self.busy -= usize::from(queue.packets.is_empty());
+            queue.count_sent(count, bytes, now - last_arrived);
+            (queue.packets, queue.bytes) = (packets, queue.bytes - bytes);
+            queue.deficit -= bytes as i32;
+            self.bytes -= u64::from(bytes);
+            self.busy -= usize::from(packets.is_empty());
+            drr.packets -= count;
             let status = queue.status;
             drr.end_turn(queues, status, last_bytes);
         }

@@ -22,7 +22,7 @@ mod virtual_queue;
 pub(crate) use device_limit::{DeviceLimit, LineBacklog};
 pub(crate) use drr::{Queue, Sparseness};
 pub(crate) use emulator::{Emulation, Emulator};
-pub(crate) use flows::{FLOW_TIMEOUT, FlowQueues, NewFlowLimit, QueueItem};
+pub(crate) use flows::{FLOW_TIMEOUT, FlowQueues, NewFlowLimit, QueueItem, Remainder};
 pub(crate) use framing::{Encoding, Framing};
 pub(crate) use link_share::{LinkShare, SharedLink};
 pub(crate) use pacer::{Budget, Pacer};

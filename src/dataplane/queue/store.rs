@@ -32,15 +32,15 @@ struct Node<T> {
 
 pub(crate) struct Store<T> {
     nodes: Vec<Node<T>>,
-    /// The head of the list of free nodes. The node that was freed last is reused first, since it
-    /// is still in the cache.
-    free: u32,
+    /// The node that was freed last is reused first, since it is still in the cache. In a linked
+    /// list, each push would have to wait for the node that the one before has taken.
+    free: Vec<u32>,
 }
 
 impl<T> Store<T> {
     /// A store that does not allocate while it holds at most `capacity` items.
     pub fn new(capacity: usize) -> Self {
-        Self { nodes: Vec::with_capacity(capacity), free: NONE }
+        Self { nodes: Vec::with_capacity(capacity), free: Vec::with_capacity(capacity) }
     }
 
     /// Every item, in no particular order.
@@ -50,12 +50,9 @@ impl<T> Store<T> {
 
     #[inline(always)]
     pub fn push(&mut self, list: &mut Fifo, item: T) {
-        if self.free == NONE {
-            self.extend();
-        }
-        let index = self.free;
+        let index = self.free.pop().unwrap_or_else(|| self.extend());
         let node = &mut self.nodes[index as usize];
-        self.free = std::mem::replace(&mut node.next, NONE);
+        node.next = NONE;
         // A free node holds `None`. Forgetting that spares the check for whether it must be
         // dropped.
         std::mem::forget(node.item.replace(item));
@@ -69,15 +66,23 @@ impl<T> Store<T> {
     }
 
     #[cold]
-    fn extend(&mut self) {
-        self.free = self.nodes.len() as u32;
+    fn extend(&mut self) -> u32 {
         self.nodes.push(Node { item: None, next: NONE });
+        self.nodes.len() as u32 - 1
     }
 
     /// Hints that the first item of `list` will be taken soon.
     #[inline(always)]
     pub fn prefetch(&self, list: Fifo) {
         prefetch_index(&self.nodes, if list.is_empty() { 0 } else { list.head as usize });
+    }
+
+    /// Returns `list` without its first item, and hints at the next. Nothing is taken.
+    #[inline(always)]
+    pub fn prefetch_rest(&self, list: Fifo) -> Fifo {
+        let head = self.nodes.get(list.head as usize).map_or(NONE, |node| node.next);
+        self.prefetch(Fifo { head, ..list });
+        Fifo { head, ..list }
     }
 
     /// Hints at the item that has `place` others before it in `list`. Those must be in the cache.
@@ -102,8 +107,7 @@ impl<T> Store<T> {
     #[inline(always)]
     pub fn pop(&mut self, list: &mut Fifo) -> Option<T> {
         let node = self.nodes.get_mut(list.head as usize)?;
-        let following = std::mem::replace(&mut node.next, self.free);
-        self.free = std::mem::replace(&mut list.head, following);
+        self.free.push(std::mem::replace(&mut list.head, node.next));
         node.item.take()
     }
 }

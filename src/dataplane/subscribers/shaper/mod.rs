@@ -60,6 +60,11 @@ impl<B> QueueItem for Queued<B> {
     fn bytes(&self) -> u32 {
         self.len.into()
     }
+
+    #[inline(always)]
+    fn arrived(&self) -> Instant {
+        self.since
+    }
 }
 
 /// A packet that has left its circuit's queue.
