@@ -10,6 +10,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use core_affinity::CoreId;
 use crossbeam::channel::{self, Sender};
+use rustix::thread::{sched_getaffinity, sched_setaffinity};
 
 use super::{
     control_socket::TIMEOUT,
@@ -46,6 +47,17 @@ pub(super) fn cores(runtime: &Runtime) -> Result<Vec<usize>> {
     }
     ensure!(!cores.is_empty(), "cannot tell which cores there are; set runtime.workers");
     Ok(cores)
+}
+
+/// Keeps the calling thread and those that it starts off the workers' `cores`, if it has others. On
+/// the core of a worker that never sleeps, each of their wakes would hold packets up.
+pub(super) fn leave_cores(cores: &[usize]) -> Result<()> {
+    let mut others = sched_getaffinity(None)?;
+    cores.iter().for_each(|&core| others.unset(core));
+    if others.count() > 0 {
+        sched_setaffinity(None, &others)?;
+    }
+    Ok(())
 }
 
 /// Sends commands to the workers. Any thread may use it.

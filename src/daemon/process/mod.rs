@@ -26,7 +26,10 @@ use super::{
     twins::Twins,
     workers::{self, JoinHandles},
 };
-use crate::{config::Config, platform::logs};
+use crate::{
+    config::{Config, Poll},
+    platform::logs,
+};
 
 /// How often signals, workers and links are looked at.
 const TICK: Duration = Duration::from_millis(20);
@@ -57,6 +60,9 @@ impl Process {
     /// touches a device.
     fn start(path: &Path, config: Config) -> Result<Self> {
         let cores = workers::cores(&config.runtime)?;
+        if config.runtime.poll == Poll::Busy {
+            workers::leave_cores(&cores)?;
+        }
         let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
         let server = Server::bind(&config.runtime.control_socket)?;
         let metrics = MetricsServer::bind(config.runtime.metrics)?;
