@@ -16,7 +16,7 @@ use crate::{
     },
     router::{
         loop_ends::{Answer, Context, LoopEnds},
-        output::PortPool,
+        output::{PortPool, RETRY},
         shared::{LoopPlan, WayOut},
     },
     wire::{ethernet, tcp},
@@ -115,7 +115,12 @@ impl<I: Io> Datapath<'_, I> {
         if let Some(peer) = peer {
             self.send_due(Addressee { slot, plan, peer })?;
         }
-        Some(self.stages.loops.get(slot)?.end_turn(now))
+        let due = self.stages.loops.get(slot)?.end_turn(now);
+        Some(if self.output.ports[plan.port].has_room_for_burst() {
+            due
+        } else {
+            due.max(now + RETRY)
+        })
     }
 
     #[inline(always)]
@@ -149,7 +154,9 @@ impl<I: Io> Datapath<'_, I> {
             self.send_probes(to);
         }
         for _ in 0..BURSTS_PER_TURN {
-            let has_sent = self.stages.loops.get(slot)?.sender.is_ready(now)
+            // What its own port dropped, the loop would take for the path's loss, and repair.
+            let has_sent = self.output.ports[to.plan.port].has_room_for_burst()
+                && self.stages.loops.get(slot)?.sender.is_ready(now)
                 && self.send_messages(to, Urgency::Queued, |ends, memory, outbox| {
                     ends.sender.send(outbox, memory, now)
                 });

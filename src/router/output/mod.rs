@@ -9,11 +9,11 @@ mod port;
 mod vlan;
 
 pub(super) use pool::PortPool;
-pub(super) use port::{Egress, Port, TX_BUFFER_LIMIT, URGENT_LIMIT};
+pub(super) use port::{Egress, Port, RETRY, TX_BUFFER_LIMIT, URGENT_LIMIT};
 
 use std::ops::{Index, IndexMut};
 
-use self::{handoff::Handoffs, port::RETRY};
+use self::handoff::Handoffs;
 use super::{
     shared::{PortPlan, Shared},
     task::Task,

@@ -20,7 +20,7 @@ pub(in crate::router) const TX_BUFFER_LIMIT: usize = 512;
 /// The frames of ARP, NDP and feedback that can wait ahead of a pipeline.
 pub(in crate::router) const URGENT_LIMIT: usize = 256;
 /// How soon a full device or inbox is tried again.
-pub(super) const RETRY: Duration = Duration::from_micros(20);
+pub(in crate::router) const RETRY: Duration = Duration::from_micros(20);
 /// A device that accepts nothing for this long loses the frames that wait for it.
 const STALL_LIMIT: Duration = Duration::from_millis(500);
 
@@ -254,7 +254,7 @@ impl<B: Buffer> Port<B> {
         self.egress().map_or(0, |egress| std::mem::take(&mut egress.arrivals))
     }
 
-    pub(super) fn has_room_for_burst(&self) -> bool {
+    pub fn has_room_for_burst(&self) -> bool {
         self.tx_buffer.len() + BURST <= TX_BUFFER_LIMIT
     }
 

@@ -36,6 +36,22 @@ fn a_clean_path_gets_no_repairs() {
 }
 
 #[test]
+fn a_device_that_pauses_holds_the_loop_back_and_loses_nothing() {
+    let mut pair = Pair::offering(20, KEY, dropping(LONG_WAY, |_, _| false));
+    pair.run(10_000);
+    let before = pair.delivered.len();
+    pair.ends[NEAR].devices.accepts = 0;
+    pair.run(400);
+    pair.ends[NEAR].devices.accepts = usize::MAX;
+    assert!(!pair.ends[NEAR].workers[0].ports[WAN as u16].has_room_for_burst());
+    assert!(pair.stats(NEAR).queue.classes[0].backlog_packets > 200);
+    pair.run(3000);
+    assert_eq!(pair.dropped(NEAR, DropReason::TxFull), 0);
+    assert!(pair.delivered[before..].windows(2).all(|two| two[1] == two[0] + 1));
+    assert_eq!(pair.stats(NEAR).sender.retransmissions, 0);
+}
+
+#[test]
 fn the_last_packet_before_a_pause_is_repaired_too() {
     let mut pair = Pair { is_loaded: false, ..Pair::new(KEY) };
     pair.run(500);
