@@ -17,8 +17,9 @@ use tempfile::TempDir;
 pub const CACHE_FOLDER: &str = env!("CARGO_TARGET_TMPDIR");
 /// How many packet buffers fit in a MiB of hugepages, rounded down.
 pub const BUFFERS_PER_MIB: usize = 400;
-/// How long a candidate for the best setting runs.
+/// How long a candidate for the best setting runs at a time, and how often all take their turns.
 const TRIAL: Duration = Duration::from_millis(100);
+const TRIAL_ROUNDS: usize = 4;
 
 #[derive(Parser)]
 pub struct Options {
@@ -172,7 +173,7 @@ impl Bench {
     }
 
     /// Those `candidates` that work, from the fastest down. Each is judged by the best of several
-    /// short windows, so that a disturbance does not rule out the best one.
+    /// short windows in several rounds, so that a disturbance does not rule out the best one.
     pub fn rank<T: Copy + fmt::Debug + 'static>(
         &self,
         key: &str,
@@ -180,19 +181,22 @@ impl Bench {
         mpps: impl Fn(T, &[Duration]) -> Result<f64>,
     ) -> Result<Vec<T>> {
         self.once(key, || {
-            let (mut ranked, mut failure) = (Vec::new(), None);
-            for &candidate in candidates {
-                match mpps(candidate, &[TRIAL; 4]) {
+            let mut ranked: Vec<_> = candidates.iter().map(|&candidate| (candidate, 0.0)).collect();
+            let mut failure = None;
+            for _ in 0..TRIAL_ROUNDS {
+                ranked.retain_mut(|(candidate, best)| match mpps(*candidate, &[TRIAL; 2]) {
                     Ok(mpps) => {
-                        eprintln!("   {key}, {candidate:?}: {mpps:.2} Mpps");
-                        ranked.push((candidate, mpps));
+                        *best = mpps.max(*best);
+                        true
                     }
                     Err(error) => {
                         eprintln!("   {key}, {candidate:?}: {error:#}");
                         failure = Some(error);
+                        false
                     }
-                }
+                });
             }
+            ranked.iter().for_each(|(it, mpps)| eprintln!("   {key}, {it:?}: {mpps:.2} Mpps"));
             ranked.sort_by(|a, b| b.1.total_cmp(&a.1));
             match failure {
                 Some(error) if ranked.is_empty() => Err(error),

@@ -155,8 +155,11 @@ fn l3fwd(bench: &Bench, version: Version) -> Result<Sample> {
     let mut peer = peer.borrow_mut();
     peer.resume()?;
     let mpps = peer.forwarded(&bench.windows());
-    peer.pause()?;
-    Ok(Sample::noted(mpps?, format!("mode {mode:?}, packed pool")))
+    let paused = peer.pause();
+    Ok(Sample::noted(
+        mpps.and_then(|mpps| paused.map(|()| mpps))?,
+        format!("mode {mode:?}, packed pool"),
+    ))
 }
 
 struct Loaded<'a> {
