@@ -12,7 +12,7 @@ use crate::{
     window::number,
 };
 
-const UNIT: &str = "Mbit/s";
+pub const UNIT: &str = "Mbit/s";
 /// A transfer lasts for this many measurements' time, after a first second that is left out.
 const WINDOWS: f64 = 3.0;
 /// TCP's data are 1,448 of each 1,514 bytes, and a measurement of CPU time must carry nearly that.
@@ -83,13 +83,16 @@ impl Line {
         })
     }
 
-    /// One CUBIC flow from the first host to the second.
     fn transfer(&self, bench: &Bench) -> Result<Transfer> {
-        self.hosts[0].shell("ping -c 1 -w 10 198.18.1.2")?;
-        let seconds = (bench.options.seconds.as_secs_f64() * WINDOWS).ceil();
-        let options = format!("--time {seconds} --omit 1 --congestion cubic");
-        Transfer::start(&self.hosts[0], &self.hosts[1], "198.18.1.2", &options)
+        transfer(bench, &self.hosts, "198.18.1.2")
     }
+}
+
+/// Starts one CUBIC flow from the first of `hosts` to the second, which has this `address`.
+pub fn transfer(bench: &Bench, [from, to]: &[Namespace; 2], address: &str) -> Result<Transfer> {
+    from.shell(&format!("ping -c 1 -w 10 {address}"))?;
+    let seconds = (bench.options.seconds.as_secs_f64() * WINDOWS).ceil();
+    Transfer::start(from, to, address, &format!("--time {seconds} --omit 1 --congestion cubic"))
 }
 
 fn lotka(bench: &Bench, offloads: Offloads) -> Result<Sample> {

@@ -5,14 +5,14 @@
 use std::process::{self, Command};
 
 use anyhow::{Result, ensure};
-use lotka_lab::{Namespace, Process, Router, Transfer, has_privileges, run, wait_for};
+use lotka_lab::{Namespace, Process, Router, has_privileges, run, wait_for};
 
-use super::{Row, Subject};
+use super::{
+    Row, Subject,
+    kernel::{UNIT, transfer},
+};
 use crate::bench::{Bench, Sample, Skipped};
 
-const UNIT: &str = "Mbit/s";
-/// The first second of a transfer is left out, and it lasts for this many measurements' time.
-const WINDOWS: f64 = 3.0;
 /// WireGuard's headers take 60 of 1,500 bytes over IPv4.
 const WIREGUARD_MTU: u16 = 1440;
 const WIREGUARD_PORT: u16 = 51820;
@@ -52,10 +52,7 @@ impl Sites {
 
     /// The goodput of one CUBIC flow from the first host to the second, in Mbit/s.
     fn goodput(&self, bench: &Bench) -> Result<f64> {
-        self.hosts[0].shell("ping -c 1 -w 10 198.18.2.2")?;
-        let seconds = (bench.options.seconds.as_secs_f64() * WINDOWS).ceil();
-        let options = format!("--time {seconds} --omit 1 --congestion cubic");
-        Transfer::start(&self.hosts[0], &self.hosts[1], "198.18.2.2", &options)?.goodput()
+        transfer(bench, &self.hosts, "198.18.2.2")?.goodput()
     }
 }
 
