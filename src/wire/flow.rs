@@ -165,25 +165,6 @@ fn ports(protocol: u8, transport: &[u8]) -> Option<Ports> {
     }
 }
 
-/// Reads TCP or UDP, with or without a field header before it. Any other protocol gives `None`.
-/// `then` gets the protocol, the kind of the field header or zero, and both ports as on the wire.
-#[inline(always)]
-fn fast_transport<T>(
-    protocol: u8,
-    transport: &[u8],
-    field_protocol: Option<u8>,
-    then: impl Fn(u8, u8, [u8; 4]) -> Option<T>,
-) -> Option<T> {
-    let is_tcp_or_udp = |protocol| (protocol == ip::TCP) | (protocol == ip::UDP);
-    if is_tcp_or_udp(protocol) {
-        return then(protocol, 0, *transport.first_chunk()?);
-    }
-    let (header, rest) = field::Header::split(transport).filter(|(header, _)| {
-        field_protocol == Some(protocol) && is_tcp_or_udp(header.next_header)
-    })?;
-    then(header.next_header, header.kind, *rest.first_chunk()?)
-}
-
 /// A flow's hash, and the few header fields by which most pipelines classify. It is cheaper to get
 /// than a whole [`Flow`].
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -247,40 +228,38 @@ impl Hasher {
         if link.ethertype == ethernet::IPV4 {
             let (ip, rest) = ipv4::Header::split(packet)
                 .filter(|(ip, _)| ip.is_unfragmented_without_options())?;
-            fast_transport(
-                ip.protocol,
-                rest,
-                field_protocol,
-                #[inline(always)]
-                |protocol, field, ports| {
-                    let hash = self.five_tuple(
-                        ip.source().into(),
-                        ip.destination().into(),
-                        protocol,
-                        ports,
-                    );
-                    then(Digest { hash, protocol, traffic_class: ip.traffic_class, field })
-                },
-            )
+            let addresses = [ip.source().into(), ip.destination().into()];
+            let fields = (ip.protocol, ip.traffic_class);
+            self.digest_transport(addresses, fields, rest, field_protocol, then)
         } else {
             let (ip, rest) = ipv6::Header::split(packet)
                 .filter(|(ip, _)| link.ethertype == ethernet::IPV6 && ip.version() == 6)?;
-            fast_transport(
-                ip.next_header,
-                rest,
-                field_protocol,
-                #[inline(always)]
-                |protocol, field, ports| {
-                    let hash = self.five_tuple(
-                        ip.source().into(),
-                        ip.destination().into(),
-                        protocol,
-                        ports,
-                    );
-                    then(Digest { hash, protocol, traffic_class: ip.traffic_class(), field })
-                },
-            )
+            let addresses = [ip.source().into(), ip.destination().into()];
+            let fields = (ip.next_header, ip.traffic_class());
+            self.digest_transport(addresses, fields, rest, field_protocol, then)
         }
+    }
+
+    /// Reads TCP or UDP, with or without a field header before it. Any other protocol gives `None`.
+    #[inline(always)]
+    fn digest_transport<T>(
+        self,
+        [source, destination]: [IpAddr; 2],
+        (protocol, traffic_class): (u8, u8),
+        transport: &[u8],
+        field_protocol: Option<u8>,
+        then: impl Fn(Digest) -> Option<T>,
+    ) -> Option<T> {
+        let is_tcp_or_udp = |protocol| (protocol == ip::TCP) | (protocol == ip::UDP);
+        if is_tcp_or_udp(protocol) {
+            let hash = self.five_tuple(source, destination, protocol, *transport.first_chunk()?);
+            return then(Digest { hash, protocol, traffic_class, field: 0 });
+        }
+        let (header, rest) = field::Header::split(transport).filter(|(header, _)| {
+            field_protocol == Some(protocol) && is_tcp_or_udp(header.next_header)
+        })?;
+        let hash = self.five_tuple(source, destination, header.next_header, *rest.first_chunk()?);
+        then(Digest { hash, protocol: header.next_header, traffic_class, field: header.kind })
     }
 
     pub fn digest(self, flow: &Flow) -> Digest {

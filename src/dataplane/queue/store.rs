@@ -80,17 +80,20 @@ impl<T> Store<T> {
     /// Returns `list` without its first item, and hints at the next. Nothing is taken.
     #[inline(always)]
     pub fn prefetch_rest(&self, list: Fifo) -> Fifo {
-        let head = self.nodes.get(list.head as usize).map_or(NONE, |node| node.next);
-        self.prefetch(Fifo { head, ..list });
-        Fifo { head, ..list }
+        let rest = self.rest(list);
+        self.prefetch(rest);
+        rest
     }
 
     /// Hints at the item that has `place` others before it in `list`. Those must be in the cache.
     #[inline(always)]
     pub fn prefetch_later(&self, list: Fifo, place: usize) {
-        let next = |index: u32| self.nodes.get(index as usize).map_or(NONE, |node| node.next);
-        let head = (0..place).fold(list.head, |index, _| next(index));
-        self.prefetch(Fifo { head, ..list });
+        self.prefetch((0..place).fold(list, |list, _| self.rest(list)));
+    }
+
+    #[inline(always)]
+    fn rest(&self, list: Fifo) -> Fifo {
+        Fifo { head: self.nodes.get(list.head as usize).map_or(NONE, |node| node.next), ..list }
     }
 
     /// Hints that an item will be appended to `list` soon.
