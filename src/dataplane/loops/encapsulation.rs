@@ -127,20 +127,23 @@ impl Encapsulation {
         &self,
         message: &mut [u8],
         cipher: Option<&Cipher>,
-        mut header: H,
+        header: H,
     ) -> Result<(), EmitError> {
-        let (preamble, _) = Preamble::split_mut(header.as_mut_bytes()).ok_or(EmitError)?;
+        // The header is completed in the frame. A copy of it would wait for these narrow stores.
+        let start = if self.key.is_some() && cipher.is_some() { TAG_LEN } else { 0 };
+        let written = message.get_mut(start..).ok_or(EmitError)?;
+        header.emit(written)?;
+        let (preamble, _) = Preamble::split_mut(written).ok_or(EmitError)?;
         preamble.loop_id.set(self.id);
-        let Some(key) = &self.key else { return header.emit(message).map(drop) };
+        let Some(key) = &self.key else { return Ok(()) };
         preamble.kind |= TAGGED;
         if let Some(cipher) = cipher {
-            header.emit(message.get_mut(TAG_LEN..).ok_or(EmitError)?)?;
             return cipher.seal(message);
         }
-        let rest = message.get_mut(H::LEN..).ok_or(EmitError)?;
+        let (header, rest) = message.split_at_mut_checked(H::LEN).ok_or(EmitError)?;
         let (tag, body) = rest.split_first_chunk_mut().ok_or(EmitError)?;
-        key.sign(header.as_bytes(), body, tag);
-        header.emit(message).map(drop)
+        key.sign(header, body, tag);
+        Ok(())
     }
 }
 
