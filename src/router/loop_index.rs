@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use crate::{
+    base::io::Buffer,
     config,
     dataplane::loops::Datagram,
     wire::{
@@ -41,6 +42,21 @@ impl Identity {
         };
         Self { udp_port, id, peer }
     }
+
+    /// What `packet` states, if it can be a loop's message.
+    #[inline(always)]
+    fn of(packet: &Packet) -> Option<Self> {
+        let source = Some(packet.ip_fields.source).filter(|source| !source.is_multicast())?;
+        Some(Self::new(udp_port(packet)?, Datagram::loop_id(packet)?, Some(source)))
+    }
+}
+
+/// The destination port of a whole UDP datagram.
+#[inline(always)]
+fn udp_port(packet: &Packet) -> Option<u16> {
+    let is_udp =
+        packet.ip_fields.protocol == ip::UDP && packet.fragmentation == Fragmentation::Whole;
+    Some(udp::Header::split(packet.payload).filter(|_| is_udp)?.0.destination_port.get())
 }
 
 /// Each loop's identity and slot, sorted by the identity.
@@ -67,14 +83,22 @@ impl LoopIndex {
         self.0.is_empty()
     }
 
+    /// The slot of the loop that all `frames` are messages for, if there is one. That holds for most
+    /// bursts, which then need one search.
+    #[inline]
+    pub fn common_loop(&self, frames: &[impl Buffer]) -> Option<u16> {
+        let first = Packet::of_frame(frames.first()?.frame())?;
+        let identity = Identity::of(&first)?;
+        for frame in frames {
+            (Identity::of(&Packet::of_frame(frame.frame())?)? == identity).then_some(())?;
+        }
+        self.find(first.ip_fields.source, identity.udp_port, identity.id)
+    }
+
     #[inline(always)]
     pub fn classify(&self, packet: &Packet) -> Match {
-        let is_udp =
-            packet.ip_fields.protocol == ip::UDP && packet.fragmentation == Fragmentation::Whole;
-        let Some((udp, _)) = udp::Header::split(packet.payload).filter(|_| is_udp) else {
-            return Match::Other;
-        };
-        let (source, udp_port) = (packet.ip_fields.source, udp.destination_port.get());
+        let Some(udp_port) = udp_port(packet) else { return Match::Other };
+        let source = packet.ip_fields.source;
         match Datagram::loop_id(packet).and_then(|id| self.find(source, udp_port, id)) {
             Some(slot) => Match::Loop(slot),
             None if self.listens_on(udp_port) => Match::UnknownLoop,

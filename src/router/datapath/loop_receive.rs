@@ -27,6 +27,9 @@ impl<I: Io> Datapath<'_, I> {
     /// Takes packets for the router's own addresses from the fast path. Messages of one loop
     /// that come in a row stay together.
     pub(super) fn deliver_all(&mut self, frames: &mut Burst<I::Buffer>, from: Ingress) {
+        if let Some(slot) = self.shared.loop_index.common_loop(frames).filter(|_| from.is_link()) {
+            return self.dispatch_all(Task::LeaveLoop { slot, port: from.port }, frames);
+        }
         let (mut run, mut run_task) = (Burst::new(), None);
         for frame in frames.drain(..) {
             let found = match Packet::of_frame(frame.frame()) {
