@@ -30,7 +30,7 @@ pub(crate) struct Passed {
 impl Passed {
     /// Moves the frames that are to be sent from `frames`, which are all that passed, to `sent`.
     #[inline(always)]
-    pub fn keep<B>(self, frames: impl Iterator<Item = B>, sent: &mut Vec<B>) {
+    pub fn keep<B>(self, frames: impl Iterator<Item = B>, sent: &mut impl Extend<B>) {
         if self.dropped == 0 {
             return sent.extend(frames);
         }
@@ -68,7 +68,8 @@ impl Record for Passing {
 }
 
 impl<B: Buffer> Pipeline<B> {
-    /// Lets up to a burst of `frames` pass while `budget` lasts. The pipeline must be empty.
+    /// Lets up to a burst of `frames` pass while `budget` lasts. The pipeline must be empty. `observe`
+    /// is called as by [`Self::enqueue`], also for frames that do not pass.
     #[inline(never)]
     pub fn cut_through(
         &mut self,
@@ -76,6 +77,7 @@ impl<B: Buffer> Pipeline<B> {
         origin: Origin,
         budget: &mut Budget,
         now: Instant,
+        observe: impl FnMut(u64),
     ) -> Passed {
         debug_assert!(self.is_empty());
         self.weigh_hosts(now);
@@ -84,7 +86,7 @@ impl<B: Buffer> Pipeline<B> {
         }
         let (len, sent_before) = (frames.len().min(BURST), self.sent_bytes);
         let mut classified = [Classified::default(); BURST];
-        self.classify_all(frames, origin, &mut classified, |_| ());
+        self.classify_all(frames, origin, &mut classified, observe);
         let (mut records, mut count, mut dropped) = ([Passing::default(); BURST], 0, 0);
         // A drop gives its bytes back, and more frames may then pass.
         while count < len && budget.is_open() {

@@ -27,6 +27,13 @@ pub(super) fn volume(rate: Rate, span: Duration) -> Volume {
 
 pub(super) const BYTE: Volume = 8_000_000_000;
 
+/// The most that an idle pacer saves up at `rate`.
+#[inline]
+fn idle_credit(rate: Rate) -> Volume {
+    let credit = volume(rate, IDLE_BURST);
+    if credit < Volume::from(2 * FULL_FRAME) * BYTE { 0 } else { credit }
+}
+
 /// A pacer's credit for one burst, in whole bytes. Spending it takes 64-bit arithmetic for each
 /// packet, where the pacer's own credit would take 128.
 #[derive(Clone, Copy)]
@@ -108,10 +115,8 @@ impl Pacer {
     /// Adds `earned` to the credit, up to what the rate `typical` earns in [`CATCH_UP`].
     #[inline]
     pub(super) fn earn(&mut self, earned: Volume, typical: Rate, now: Instant) {
-        let most = match volume(typical, if self.is_backlogged { CATCH_UP } else { IDLE_BURST }) {
-            most if !self.is_backlogged && most < Volume::from(2 * FULL_FRAME) * BYTE => 0,
-            most => most,
-        };
+        let most =
+            if self.is_backlogged { volume(typical, CATCH_UP) } else { idle_credit(typical) };
         self.credit = most.min(self.credit + earned);
         self.updated = now.max(self.updated);
     }
@@ -128,6 +133,12 @@ impl Pacer {
     #[inline]
     pub fn is_open(&self) -> bool {
         self.credit >= 0 && self.rate != Rate::ZERO
+    }
+
+    /// Whether its rate is high enough that a burst can leave at once after a pause.
+    #[inline]
+    pub fn allows_bursts(&self) -> bool {
+        idle_credit(self.rate) > 0
     }
 
     #[inline]

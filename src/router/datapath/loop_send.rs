@@ -44,7 +44,7 @@ pub(super) struct Addressee<'a> {
 }
 
 impl<I: Io> Datapath<'_, I> {
-    /// Queues `frames` at the sender of the loop in `slot`.
+    /// Gives `frames` to the sender of the loop in `slot`. Those that cannot cut through wait there.
     #[inline(never)]
     pub(super) fn enter_loop(&mut self, frames: &mut Burst<I::Buffer>, slot: u16, origin: Origin) {
         let found = self.shared.loop_plan(slot).zip(self.stages.loops.wake(slot, self.now));
@@ -61,7 +61,21 @@ impl<I: Io> Datapath<'_, I> {
             return frames.drain(..).for_each(|frame| self.send_within_mtu(frame, way_out, from));
         }
         frames.iter_mut().for_each(|frame| tcp::clamp_mss(frame.frame_mut(), mtu));
-        ends.sender.enqueue(frames, origin, self.now);
+        let (now, peer) = (self.now, ends.peer);
+        #[cfg(test)]
+        let peer = peer.filter(|_| self.stages.loops_cut_through);
+        if let Some(peer) = peer
+            && ends.sender.may_cut_through(now)
+            && self.output.ports[plan.port].has_room_for_burst()
+        {
+            let to = Addressee { slot, plan, peer };
+            self.send_messages(to, Urgency::Queued, |ends, memory, outbox| {
+                ends.sender.cut_through(frames, origin, outbox, memory, now)
+            });
+        }
+        if let Some(ends) = self.stages.loops.get(slot) {
+            ends.sender.enqueue(frames, origin, now);
+        }
     }
 
     /// Serves the loops whose timers have run out.

@@ -45,9 +45,11 @@ pub(super) struct Stages<B> {
     icmp: Icmp,
     /// Empty lists, for frames that go through `receive` again.
     scratch: Vec<Vec<B>>,
-    /// Lets a test compare the fast path with the general one.
+    /// These let tests compare the fast path with the general one, and cut-through with a queue.
     #[cfg(test)]
     pub has_fast_path: bool,
+    #[cfg(test)]
+    pub loops_cut_through: bool,
 }
 
 impl<B: Buffer> Stages<B> {
@@ -61,6 +63,8 @@ impl<B: Buffer> Stages<B> {
             scratch: (0..SCRATCH_LISTS).map(|_| Vec::with_capacity(BURST + MAX_PARITIES)).collect(),
             #[cfg(test)]
             has_fast_path: true,
+            #[cfg(test)]
+            loops_cut_through: true,
         }
     }
 

@@ -199,7 +199,7 @@ impl<B: Buffer> Port<B> {
         let len = egress.burst_len.saturating_sub(self.tx_buffer.len()).min(frames.len());
         let mut budget = egress.budget(now);
         let passed =
-            egress.queue.pipeline.cut_through(&mut frames[..len], origin, &mut budget, now);
+            egress.queue.pipeline.cut_through(&mut frames[..len], origin, &mut budget, now, |_| ());
         egress.queue.shaper.settle(budget);
         passed
     }

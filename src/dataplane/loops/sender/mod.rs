@@ -172,10 +172,13 @@ impl<B: Buffer> Sender<B> {
         exits[self.attachment.own_exit].publish(Rate::MAX, 0);
     }
 
+    /// Queues the `frames` of a burst that have not cut through, which may be none.
     #[inline]
     pub fn enqueue(&mut self, frames: &mut Burst<B>, origin: Origin, now: Instant) {
         self.keepalive.on_traffic(now);
-        self.pipeline.enqueue(frames, origin, now, |hash| self.flows.record(hash));
+        if !frames.is_empty() {
+            self.pipeline.enqueue(frames, origin, now, |hash| self.flows.record(hash));
+        }
     }
 
     /// Sees the `frames` that have come out of the loop in the other direction. Among them are the

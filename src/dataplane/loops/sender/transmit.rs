@@ -6,7 +6,7 @@ use zerocopy::network_endian::U16;
 use super::{Sender, Statement};
 use crate::{
     base::{
-        io::Buffer,
+        io::{Buffer, Burst},
         stats::DropReason,
         units::{Duration, Instant},
     },
@@ -16,6 +16,7 @@ use crate::{
             repair::{MAX_REPAIR_TIME, Repair},
             security::{Liveness, SessionId},
         },
+        pipeline::Origin,
         queue::{Backlog, Budget},
     },
     wire::{
@@ -59,6 +60,14 @@ impl<B: Buffer> Sender<B> {
         (!self.pipeline.is_empty() || now >= self.repairer.deadline()) && self.has_room()
     }
 
+    /// The session in which packets may leave now, and what the pace and the window allow.
+    #[inline]
+    fn allowance(&self, now: Instant) -> Option<(SessionId, Budget)> {
+        let id = self.initiator.sessions.current()?;
+        (self.has_room() && now >= self.rate_control.resume())
+            .then(|| (id, self.pacer.budget().within(self.rate_control.window - self.in_flight())))
+    }
+
     /// Puts the repairs that may leave into the empty `outbox`, or if none is due the packets.
     #[inline(never)]
     pub fn send(
@@ -67,28 +76,48 @@ impl<B: Buffer> Sender<B> {
         memory: &mut RepairMemory<B>,
         now: Instant,
     ) {
-        let session = self.initiator.sessions.current();
-        let Some(id) = session.filter(|_| self.has_room() && now >= self.rate_control.resume())
-        else {
-            return;
-        };
-        let mut budget = self.pacer.budget().within(self.rate_control.window - self.in_flight());
+        let Some((id, mut budget)) = self.allowance(now) else { return };
         if now >= self.repairer.deadline() {
             self.send_repairs(id, &mut budget, outbox, memory, now);
         }
-        if outbox.frames.is_empty()
-            && now < self.repairer.deadline()
-            && self.pipeline.dequeue(outbox.frames, &mut budget, now) > 0
-        {
-            let count = outbox.frames.len();
+        if outbox.frames.is_empty() && now < self.repairer.deadline() {
+            self.pipeline.dequeue(outbox.frames, &mut budget, now);
             self.wrap_packets(id, outbox, memory, now);
-            outbox.pool.count_drops(DropReason::NoBuffer, count - outbox.frames.len());
         }
         self.pacer.settle(budget);
     }
 
+    /// Whether nothing must leave before packets that arrive now, and the rate allows bursts. A
+    /// single packet would gain nothing by [`Self::cut_through`].
+    #[inline]
+    pub fn may_cut_through(&self, now: Instant) -> bool {
+        self.pacer.allows_bursts()
+            && self.pipeline.is_empty()
+            && !self.must_probe_first()
+            && now < self.repairer.deadline()
+    }
+
+    /// Moves those of `frames` that may leave now to the empty `outbox`, without queueing them.
+    #[inline(never)]
+    pub fn cut_through(
+        &mut self,
+        frames: &mut Burst<B>,
+        origin: Origin,
+        outbox: &mut Outbox<impl Pool<Buffer = B>>,
+        memory: &mut RepairMemory<B>,
+        now: Instant,
+    ) {
+        self.pacer.advance(now);
+        let Some((id, mut budget)) = self.allowance(now) else { return };
+        let observe = |hash| self.flows.record(hash);
+        let passed = self.pipeline.cut_through(frames, origin, &mut budget, now, observe);
+        passed.keep(frames.drain(..passed.count), outbox.frames);
+        self.wrap_packets(id, outbox, memory, now);
+        self.pacer.settle(budget);
+    }
+
     /// Wraps the frames in `outbox`. One that has too little headroom is dropped.
-    #[inline(always)]
+    #[inline(never)]
     fn wrap_packets(
         &mut self,
         id: SessionId,
@@ -96,10 +125,13 @@ impl<B: Buffer> Sender<B> {
         memory: &mut RepairMemory<B>,
         now: Instant,
     ) {
-        let (count, frames) = (outbox.frames.len() as u32, &mut *outbox.frames);
-        let (mut progress, report_gap) = (self.progress(id, lgcc::DATA, 0, now), self.report_gap());
-        let (mut sequence, mut number) = (progress.sequence.get(), self.packets as u32);
-        self.initiator.take_sequence(count - 1);
+        let (count, frames) = (outbox.frames.len(), &mut *outbox.frames);
+        if count == 0 {
+            return;
+        }
+        let (first, report_gap) = (self.progress(id, lgcc::DATA, 0, now), self.report_gap());
+        let (mut sequence, mut number) = (first.sequence.get(), self.packets as u32);
+        self.initiator.take_sequence(count as u32 - 1);
         let (flows, cost, mut offset) = (self.flows.get(now).into(), self.cost.into(), self.offset);
         let wrapper = outbox.encapsulation.wrapper(outbox.peer, self.initiator.sessions.sealing());
         // The headers go into the cache line before the frame.
@@ -108,7 +140,8 @@ impl<B: Buffer> Sender<B> {
             #[inline(always)]
             |frame| {
                 (offset, number) = (offset + frame.frame().len() as u64, number.wrapping_add(1));
-                (progress.sequence, progress.offset) = (sequence.into(), (offset as u32).into());
+                let progress =
+                    Progress { sequence: sequence.into(), offset: (offset as u32).into(), ..first };
                 sequence = sequence.wrapping_add(1);
                 if id.version == Version::One {
                     return wrapper
@@ -117,16 +150,17 @@ impl<B: Buffer> Sender<B> {
                 }
                 let numbers = (number, progress.sequence.get());
                 let predecessor = match self.repairer.is_armed() {
-                    true => self.repairer.record(frame.frame(), numbers, memory, now).into(),
-                    false => 0.into(),
+                    true => self.repairer.record(frame.frame(), numbers, memory, now),
+                    false => 0,
                 };
-                let header = v2::Data { progress, number: number.into(), report_gap, predecessor };
-                wrapper.wrap(frame, header).is_ok()
+                let (number, predecessor) = (number.into(), predecessor.into());
+                wrapper.wrap(frame, v2::Data { progress, number, report_gap, predecessor }).is_ok()
             },
         );
         (self.packets, self.bytes) =
-            (self.packets + u64::from(count), self.bytes + offset - self.offset);
+            (self.packets + count as u64, self.bytes + offset - self.offset);
         (self.offset, self.last_packet) = (offset, Some(now));
+        outbox.pool.count_drops(DropReason::NoBuffer, count - frames.len());
     }
 
     /// Repairs are paced and counted in flight like any packet.

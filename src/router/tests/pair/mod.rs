@@ -1,6 +1,7 @@
 //! Two routers with one loop between them, and a path that each test makes its own.
 
 mod allocation;
+mod cut_through;
 mod encryption;
 mod idle;
 mod path_mtu;
