@@ -91,7 +91,11 @@ impl<B: Buffer> Pipeline<B> {
         // A drop gives its bytes back, and more frames may then pass.
         while count < len && budget.is_open() {
             let first = count;
-            while count < len && budget.is_open() {
+            // A new flow may take over the queue of an earlier packet, so that one departs first.
+            while count < len
+                && budget.is_open()
+                && (count == first || self.has_queue(classified[count]))
+            {
                 let (packets, records) = (&classified[count..len], &mut records[count..]);
                 count += self.pass_run(&frames[count], packets, records, budget, now);
             }
@@ -100,6 +104,12 @@ impl<B: Buffer> Pipeline<B> {
         }
         self.delay.record_many(Duration::ZERO, count - dropped.count_ones() as usize);
         Passed { count, dropped, bytes: self.sent_bytes - sent_before }
+    }
+
+    #[inline(always)]
+    fn has_queue(&mut self, Classified { hash, meta }: Classified) -> bool {
+        let lane = self.lane_of(meta);
+        self.classes[meta.class()].queues.find(lane, hash).is_some()
     }
 
     /// Charges for the first of `packets`, which is in `first_frame`, and for those after it that have

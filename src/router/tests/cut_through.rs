@@ -122,6 +122,20 @@ proptest! {
     ) {
         compare(pipeline, rate, &steps)?;
     }
+
+    /// The flows take each other's queues. Dual1 soon marks or drops most packets, which must
+    /// count for their own flows.
+    #[test]
+    fn so_it_does_with_fewer_queues_than_flows(
+        rate in prop::sample::select(&RATES[..]),
+        steps in prop::collection::vec(step(), 1..24),
+    ) {
+        let file = tempfile::Builder::new().suffix(".toml").tempfile().unwrap();
+        let pipeline = "version = 1\n[[class]]\nname = 'all'\nqueue_by = 'flow'\nflows = 8
+            marker.dual1 = { gain = 1000.0, utilization = '0.001%' }";
+        std::fs::write(&file, pipeline).unwrap();
+        compare(file.path().to_str().unwrap(), rate, &steps)?;
+    }
 }
 
 /// Guards the test above, which would also pass if nothing cut through, or was marked or steered.
