@@ -438,6 +438,12 @@ impl RateControl {
         self.latest.map(|report| Rate::from_bps(report.rate.get()))
     }
 
+    /// Whether a train is under way. Only [`Self::refresh`] starts it and ends it.
+    #[inline]
+    pub fn has_train(&self) -> bool {
+        self.cross_traffic.train().is_some()
+    }
+
     /// When the pause ends.
     #[inline]
     pub fn resume(&self) -> Instant {

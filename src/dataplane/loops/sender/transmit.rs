@@ -94,6 +94,7 @@ impl<B: Buffer> Sender<B> {
         self.pacer.allows_bursts()
             && self.pipeline.is_empty()
             && !self.must_probe_first()
+            && !self.rate_control.has_train()
             && now < self.repairer.deadline()
     }
 
