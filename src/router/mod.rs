@@ -111,7 +111,9 @@ impl<B: Buffer> Router<B> {
 
     /// Whether it has loops or hidden links, whose delay it measures by when their frames arrive.
     pub(crate) fn times_links(&self) -> bool {
-        !self.shared.loop_index.is_empty() || self.shared.has_hidden_link
+        !self.shared.loop_index.is_empty()
+            || self.shared.has_hidden_link
+            || self.shared.subscribers.as_ref().is_some_and(|plan| !plan.config.auto.is_empty())
     }
 
     /// Whether this worker ever transmits on the device of `port`.

@@ -180,3 +180,11 @@ fn twenty_thousand_circuits_get_their_due_rates_and_no_node_exceeds_its_limit() 
         assert_eq!(greedy.rig.subscribers().download.dropped, 0);
     }
 }
+
+/// A worker then sleeps less, since its lateness would pass for the node's jitter.
+#[test]
+fn an_auto_node_counts_as_a_link_that_is_timed() {
+    let files = Files::new(&format!("{{{}}}", node("A", 50.0, "")), &row(0, "A", 1.0, 4.0));
+    let is_timed = |keys| Rig::new(&files.bridge(keys)).workers[0].times_links();
+    assert_eq!(["", "auto = ['A']"].map(is_timed), [false, true]);
+}
