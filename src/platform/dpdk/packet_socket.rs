@@ -185,9 +185,19 @@ impl Socket {
     /// Each message must point at memory with the stated lengths.
     pub(super) unsafe fn send(&self, messages: &mut [libc::mmsghdr]) -> Option<usize> {
         let (fd, count) = (self.fd.as_raw_fd(), messages.len() as u32);
-        // SAFETY: by this function's contract.
-        let sent = unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) };
-        match os_result(sent).map_err(|error| error.raw_os_error()) {
+        let mut send = || {
+            // SAFETY: by this function's contract.
+            let sent = unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) };
+            os_result(sent).map_err(|error| error.raw_os_error())
+        };
+        let mut sent = send();
+        // An error in the middle of a `recvmmsg` is kept for the next call, which may be this one.
+        if sent == Err(Some(libc::EINVAL)) {
+            sent = send();
+            self.unreadable
+                .fetch_add(u64::from(sent != Err(Some(libc::EINVAL))), Ordering::Relaxed);
+        }
+        match sent {
             Ok(sent @ 1..) => Some(sent as usize),
             Err(Some(libc::EAGAIN | libc::EINTR | libc::ENETDOWN)) => Some(0),
             _ => None,
@@ -215,9 +225,10 @@ mod tests {
         testing::{Datagram, skip_without_root},
     };
 
-    /// Linux 6.1 refuses UDP segmentation in the way that every release refuses UDP fragmentation.
-    #[test]
-    fn a_frame_whose_offload_the_kernel_cannot_describe_is_counted() -> Result<()> {
+    /// Runs `test` on a socket that has been sent so many `sound` frames, and then one whose offload
+    /// the kernel cannot describe. Linux 6.1 refuses UDP segmentation in the way that every release
+    /// refuses UDP fragmentation.
+    fn after_unreadable_frame(sound: usize, test: impl FnOnce(&Socket) + Send) -> Result<()> {
         const UDP_FRAGMENTATION: u8 = 3;
         if !lotka_lab::has_privileges() {
             return skip_without_root();
@@ -226,20 +237,51 @@ mod tests {
             let sender = tap::attach("t0", libc::IFF_VNET_HDR)?;
             Interface::look_up("t0")?.context("no tap")?.bring_up(1500)?;
             let socket = Socket::open(&Interface::find("t0", 1500)?, MacFilter::Promiscuous)?;
-            let frame = Datagram { len: 3000, ..Datagram::new("198.18.0.2", "198.18.1.2") }.frame();
-            let words = [42, 1000, 34, 6].map(u16::to_ne_bytes);
-            let oversized = [&[NEEDS_CHECKSUM, UDP_FRAGMENTATION], words.as_flattened(), &frame];
-            rustix::io::write(&sender, &oversized.concat())?;
-
-            let mut bytes = [0_u8; 4000];
-            let mut part =
-                libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
-            let mut messages = [libc::mmsghdr::zeroed()];
-            (messages[0].msg_hdr.msg_iov, messages[0].msg_hdr.msg_iovlen) = (&raw mut part, 1);
-            // SAFETY: the message points at `bytes`.
-            let received = [(); 2].map(|()| unsafe { socket.receive(&mut messages) });
-            assert_eq!((received, socket.unreadable(), socket.losses().rx), ([0, 0], 1, 1));
+            for _ in 0..sound {
+                rustix::io::write(&sender, &with_offloads([0; OFFLOAD_HEADER_LEN], 100))?;
+            }
+            let mut offloads = [NEEDS_CHECKSUM, UDP_FRAGMENTATION, 0, 0, 0, 0, 0, 0, 0, 0];
+            offloads[2..].copy_from_slice([42, 1000, 34, 6].map(u16::to_ne_bytes).as_flattened());
+            rustix::io::write(&sender, &with_offloads(offloads, 3000))?;
+            test(&socket);
             Ok(())
+        })
+    }
+
+    fn with_offloads(offloads: [u8; OFFLOAD_HEADER_LEN], len: usize) -> Vec<u8> {
+        let frame = Datagram { len, ..Datagram::new("198.18.0.2", "198.18.1.2") }.frame();
+        [&offloads[..], &frame].concat()
+    }
+
+    /// Gives `call` two messages that both point at `bytes`.
+    fn with_messages<R>(bytes: &mut [u8], call: impl FnOnce(&mut [libc::mmsghdr]) -> R) -> R {
+        let mut part = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+        let mut message = libc::mmsghdr::zeroed();
+        (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (&raw mut part, 1);
+        call(&mut [message; 2])
+    }
+
+    fn receive(socket: &Socket) -> usize {
+        // SAFETY: the messages point at the array.
+        with_messages(&mut [0; 4000], |messages| unsafe { socket.receive(messages) })
+    }
+
+    #[test]
+    fn a_frame_whose_offload_the_kernel_cannot_describe_is_counted() -> Result<()> {
+        after_unreadable_frame(0, |socket| {
+            let received = [receive(socket), receive(socket)];
+            assert_eq!((received, socket.unreadable(), socket.losses().rx), ([0, 0], 1, 1));
+        })
+    }
+
+    #[test]
+    fn such_a_frame_within_a_burst_costs_none_that_is_sent_next() -> Result<()> {
+        after_unreadable_frame(1, |socket| {
+            assert_eq!(receive(socket), 1);
+            let mut frame = with_offloads([0; OFFLOAD_HEADER_LEN], 100);
+            // SAFETY: the messages point at `frame`.
+            let sent = with_messages(&mut frame, |messages| unsafe { socket.send(messages) });
+            assert_eq!((sent, socket.unreadable()), (Some(2), 1));
         })
     }
 }
