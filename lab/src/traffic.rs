@@ -119,11 +119,21 @@ impl Pings {
 
     /// Starts `count` pings from `from` to `address`.
     pub fn start(from: &Namespace, address: &str, count: usize) -> Result<Self> {
+        Self::at_rate(from, address, count, Self::PER_SECOND)
+    }
+
+    /// The same with so many `per_second`.
+    pub fn at_rate(
+        from: &Namespace,
+        address: &str,
+        count: usize,
+        per_second: usize,
+    ) -> Result<Self> {
         let mut ping = from.command("ping");
         Process::start(ping.args([
             "-n",
             "-i",
-            &(1.0 / Self::PER_SECOND as f64).to_string(),
+            &(1.0 / per_second as f64).to_string(),
             "-W",
             "2",
             "-c",

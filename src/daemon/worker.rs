@@ -84,6 +84,7 @@ impl Worker {
             {
                 let descriptors = self.rx.iter().filter_map(|(_, queue)| queue.descriptor());
                 sleeper.sleep(time.into(), descriptors.filter(|_| ends_with_frame));
+                self.rx.iter_mut().for_each(|(_, queue)| queue.on_wake());
             }
         }
     }

@@ -19,9 +19,8 @@ fn af_packet_and_af_xdp_carry_unshaped_tcp() -> Result<()> {
     Ok(())
 }
 
-#[test]
-fn taps_carry_tcp() -> Result<()> {
-    supervised!(needs_root, alone);
+/// A router whose two taps are the hosts' interfaces.
+fn over_taps() -> Result<Network> {
     let mut network = Network::without_links()?;
     network.start(&(port("lan", "tap:lan", 0, 1, "") + &port("wan", "tap:wan", 2, 1, "")))?;
     for (tap, host) in [("lan", &network.left), ("wan", &network.right)] {
@@ -30,8 +29,33 @@ fn taps_carry_tcp() -> Result<()> {
             .shell(&format!("ip link set dev {tap} down netns {} name eth0", host.id()))?;
     }
     network.configure_hosts()?;
+    Ok(network)
+}
+
+#[test]
+fn taps_carry_tcp() -> Result<()> {
+    supervised!(needs_root, alone);
+    let network = over_taps()?;
     network.assert_traffic_flows()?;
     network.stop()
+}
+
+/// Linux answers while the worker is still writing to the tap, which it has just found empty.
+#[test]
+fn an_answer_on_a_tap_wakes_the_worker_as_one_on_af_packet_does() -> Result<()> {
+    supervised!(needs_root, alone);
+    let (taps, sockets) = (over_taps()?, Network::with_router("af_packet", "")?);
+    let ping = |network: &Network| -> Result<f64> {
+        let pings = Pings::at_rate(&network.left, RIGHT[0], 300, 300)?;
+        Ok(percentile(&pings.round_trips()?, 0.5))
+    };
+    bounds::check(|figures| {
+        let longer = ping(&taps)? - ping(&sockets)?;
+        // A worker that has used up its wakes sleeps for 0.5 ms, twice in a round trip.
+        figures.at_most("the taps' extra round trip in ms", longer, Limit::always(0.1));
+        Ok(())
+    })?;
+    taps.stop().and(sockets.stop())
 }
 
 #[test]

@@ -30,6 +30,14 @@ impl RxQueue {
         }
     }
 
+    /// Call it after waiting on the descriptor. A queue that then put off reading would end the next
+    /// wait at once.
+    pub fn on_wake(&mut self) {
+        if let Self::Tap(reader) = self {
+            reader.end_idle_gap();
+        }
+    }
+
     /// Puts up to a burst into the empty `frames`, which must have room for one.
     #[inline]
     pub fn receive(&mut self, frames: &mut Vec<Mbuf>) {

@@ -93,6 +93,10 @@ impl Reader {
         self.queue.fd.as_fd()
     }
 
+    pub(super) fn end_idle_gap(&mut self) {
+        self.next_read = Instant::now();
+    }
+
     /// Appends frames to `frames` until it holds a burst. One that is too large is cut short.
     pub(super) fn receive(&mut self, frames: &mut Vec<Mbuf>) {
         let now = Instant::now();
