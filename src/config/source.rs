@@ -174,8 +174,8 @@ impl Source {
 
     pub fn error_on_line(&self, number: usize, cause: impl Into<String>) -> ConfigError {
         let text = self.text.lines().nth(number - 1).unwrap_or_default().trim();
-        let quote =
-            without_key(text).chars().filter(|c| !c.is_control()).take(QUOTE_LIMIT).collect();
+        let is_shown = |c: &char| !c.is_control() && !is_invisible(*c);
+        let quote = without_key(text).chars().filter(is_shown).take(QUOTE_LIMIT).collect();
         ConfigError { line: Some((number, quote)), ..self.error(cause) }
     }
 
@@ -248,6 +248,12 @@ fn with_suggestion(message: &str) -> String {
         Some(wrong) => format!("{message}{}", did_you_mean(wrong, quoted)),
         None => message.into(),
     }
+}
+
+/// Whether `c` has no width, or changes the direction of the text around it.
+pub(super) fn is_invisible(c: char) -> bool {
+    matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}')
+        || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 #[cfg(test)]

@@ -81,7 +81,7 @@ impl Reader<'_> {
                 let differs = |what| format!("circuit `{}` has {what} on line {line}", first.id);
                 if plans.is_some_and(|plans| plans != first.plans) {
                     return Err(differs("other rates"));
-                } else if parent != first.parent && !row.cell(Column::Parent).is_empty() {
+                } else if parent != first.parent && !row.parent().is_empty() {
                     return Err(differs("another `Parent Node`"));
                 }
                 circuit
@@ -117,8 +117,7 @@ impl Reader<'_> {
 
     fn parent(&mut self, row: Row) -> Result<Option<usize>, String> {
         let Some(network) = self.network else { return Ok(None) };
-        let name = row.cell(Column::Parent);
-        let parent = network.find(&row.cell(Column::ParentId), &name)?;
+        let parent = network.find(&row.cell(Column::ParentId), &row.cell(Column::Parent))?;
         if parent.is_some() {
             return Ok(parent);
         }
@@ -126,6 +125,7 @@ impl Reader<'_> {
         if network.find("", &mac) != Ok(None) {
             return Err(format!("the node `{mac}` is under `MAC`, so the cells have slipped"));
         }
+        let name = row.parent();
         // LibreQoS writes `none` for no parent, and takes a file with parents for a flat network.
         if !name.is_empty() && !name.eq_ignore_ascii_case("none") && !network.nodes.is_empty() {
             self.warn(row.line, || {

@@ -257,9 +257,10 @@ fn count_changes<'a, T: PartialEq>(
 /// `text` on one line, with single spaces and without the characters that command a terminal or
 /// are invisible. Subscribers choose their own names, so every name passes through here.
 fn plain_text(text: &str) -> String {
-    let is_invisible = |c: char| matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}');
     let words = text.split(|c: char| c.is_whitespace() || c.is_control());
-    let words = words.map(|word| word.replace(is_invisible, "")).filter(|word| !word.is_empty());
+    let words = words
+        .map(|word| word.replace(super::source::is_invisible, ""))
+        .filter(|word| !word.is_empty());
     words.collect::<Vec<_>>().join(" ")
 }
 

@@ -25,9 +25,9 @@ use crate::{
 #[derive(Default)]
 pub(super) struct Network {
     pub nodes: Vec<Node>,
-    /// By name in lower case, the nodes that have it, each with its name as the file spells it.
-    by_name: HashMap<String, Vec<(String, usize)>>,
-    by_id: HashMap<String, usize>,
+    /// By name in lower case, and by ID, the nodes that have it.
+    by_name: HashMap<String, Vec<usize>>,
+    by_id: HashMap<String, Vec<usize>>,
 }
 
 pub(super) fn parse(source: &Source) -> Result<Network, ConfigError> {
@@ -59,8 +59,8 @@ impl Network {
             } else if depth > DEPTH_LIMIT {
                 return Err(format!("`{name}` is deeper than the limit of {DEPTH_LIMIT} levels"));
             }
-            self.by_id.extend(id.map(|id| (id, index)));
-            self.by_name.entry(name.to_lowercase()).or_default().push((name.clone(), index));
+            id.into_iter().for_each(|id| self.by_id.entry(id).or_default().push(index));
+            self.by_name.entry(name.to_lowercase()).or_default().push(index);
             self.nodes.push(Node { name, parent, rates });
             self.add(children, Some(index), depth + 1)?;
         }
@@ -78,7 +78,7 @@ impl Network {
             if counts.insert(path.clone(), 1).is_some() {
                 return Err(format!("two nodes would both be called `{path}`; rename one"));
             }
-            self.by_name.entry(path.to_lowercase()).or_default().push((path.clone(), index));
+            self.by_name.entry(path.to_lowercase()).or_default().push(index);
             self.nodes[index].name = path;
         }
         Ok(())
@@ -87,19 +87,19 @@ impl Network {
     /// The node with this `id`, or else with this `name`. Letter case counts only where it tells
     /// nodes apart.
     pub fn find(&self, id: &str, name: &str) -> Result<Option<usize>, String> {
-        if let Some(&node) = self.by_id.get(id) {
-            return Ok(Some(node));
-        }
-        let Some(alike) = self.by_name.get(&name.to_lowercase()) else { return Ok(None) };
-        let mut exact = alike.iter().filter(|(own, _)| own == name);
-        match (&alike[..], exact.next(), exact.next()) {
-            ([(_, node)], ..) | (_, Some((_, node)), None) => Ok(Some(*node)),
-            _ => {
-                let names = alike.iter().take(2).map(|&(_, node)| &*self.nodes[node].name);
-                let names = names.collect::<Vec<_>>().join("` or `");
-                Err(format!("several nodes are called `{name}`; write `{names}`"))
-            }
-        }
+        let by_id = self.by_id.get(id).map(Vec::as_slice);
+        let (what, alike) = match (by_id, self.by_name.get(&name.to_lowercase())) {
+            (Some(&[node]), _) => return Ok(Some(node)),
+            (_, Some(alike)) if alike.len() == 1 => return Ok(Some(alike[0])),
+            (_, Some(alike)) => (format!("are called `{name}`"), &alike[..]),
+            (Some(alike), None) => (format!("have the ID `{id}`"), alike),
+            (None, None) => return Ok(None),
+        };
+        let exact = alike.iter().find(|&&node| self.nodes[node].name == name);
+        exact.map(|&node| Some(node)).ok_or_else(|| {
+            let names = alike.iter().take(2).map(|&node| &*self.nodes[node].name);
+            format!("several nodes {what}; write `{}`", names.collect::<Vec<_>>().join("` or `"))
+        })
     }
 }
 
@@ -180,6 +180,8 @@ impl<'de> Visitor<'de> for EntryVisitor<'_> {
         let (mut values, mut children) = (HashMap::new(), None);
         while let Some(spelling) = map.next_key::<String>()? {
             let is_repeated = match key_of(&spelling) {
+                // Databases add such keys as `_id`.
+                _ if spelling.starts_with('_') => map.next_value().map(|IgnoredAny| false)?,
                 key if key == "children" => children.replace(map.next_value()?).is_some(),
                 key => values.insert(key, map.next_value::<Value>()?).is_some(),
             };

@@ -18,7 +18,7 @@ impl Row<'_> {
     /// The circuit's ID, if the row has one.
     pub fn circuit_id(&self) -> Result<Option<String>, String> {
         let id = self.cell(Column::CircuitId);
-        let is_rounded = id.contains("E+") && cells::number(&id, None).is_ok();
+        let is_rounded = id.to_uppercase().contains("E+") && cells::number(&id, None).is_ok();
         if is_rounded || id.starts_with('#') {
             return Err(format!(
                 "a spreadsheet has replaced the `Circuit ID` by `{id}`; format that column as text"
@@ -27,6 +27,12 @@ impl Row<'_> {
             return Err(format!("a `Circuit ID` has at most {NAME_LIMIT} characters"));
         }
         Ok(Some(id).filter(|id| !id.is_empty()))
+    }
+
+    /// What the row calls its parent: the name, or else the ID. It is empty if the row has neither.
+    pub fn parent(&self) -> String {
+        let name = self.cell(Column::Parent);
+        if name.is_empty() { self.cell(Column::ParentId) } else { name }
     }
 
     pub fn prefixes(&self) -> Result<Vec<IpNet>, String> {

@@ -1,6 +1,9 @@
 //! Cuts ShapedDevices.csv into rows, and makes sure that each cell stands under its heading.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    net::IpAddr,
+};
 
 use csv::StringRecord;
 
@@ -151,6 +154,15 @@ impl Heading {
         }
     }
 
+    /// Whether the line `text` has an address where a device has it.
+    fn fits_device(&self, text: &str) -> bool {
+        let cells = split(text, &mut std::iter::empty(), self.separator, 0).unwrap_or_default();
+        let of_column = |column| cells.get(*self.positions.get(&column)?);
+        let addresses = [Column::Ipv4, Column::Ipv6].into_iter().filter_map(of_column);
+        let mut words = addresses.flat_map(|cell| cell.split([',', ';', ' ', '/', '\'']));
+        !is_comment(text) && words.any(|word| word.parse::<IpAddr>().is_ok())
+    }
+
     /// The position of the last column that is read.
     fn last(&self) -> usize {
         self.positions.values().copied().max().unwrap_or(0)
@@ -182,7 +194,13 @@ fn is_comment(text: &str) -> bool {
 impl Sheet {
     pub fn parse(source: &Source) -> Result<Self, ConfigError> {
         let heading = Heading::find(source)?;
-        let mut lines = (1..).zip(source.text.lines()).skip(heading.line);
+        let mut lines = (1..).zip(source.text.lines());
+        // Sorting a whole sheet moves its heading in among the rows.
+        let mut title = lines.by_ref().take(heading.line);
+        if let Some((line, _)) = title.find(|(_, text)| heading.fits_device(text)) {
+            let cause = format!("this device stands above the heading on line {}", heading.line);
+            return Err(source.error_on_line(line, cause));
+        }
         let (mut records, keys) =
             (Vec::new(), heading.cells.iter().map(key_of).collect::<Vec<_>>());
         while let Some((line, first)) = lines.next() {
@@ -289,10 +307,13 @@ fn split<'a>(
             rest = quoted;
             loop {
                 let Some((text, after)) = rest.split_once('"') else {
+                    let cells_in = |text: &str| text.matches(separator).count() + 1;
+                    let was_whole_row = record.len() + cells_in(rest) >= columns;
                     cell.extend([rest, "\n"]);
                     rest = following.next().ok_or(UNCLOSED)?;
                     let inside = rest.split('"').next().unwrap_or_default();
-                    let is_row = inside.matches(separator).count() + 2 >= columns;
+                    let is_row = cells_in(inside) + 1 >= columns
+                        || was_whole_row && cells_in(rest) >= columns;
                     if is_row { return Err(UNCLOSED) } else { continue }
                 };
                 cell.push_str(text);

@@ -161,10 +161,13 @@ fn an_ambiguous_row_is_refused_with_its_line() {
         ("Till,North", "Till,South", ":4: circuit `1002` has another `Parent Node` on line 3"),
         ("2.5,0.5", "2,5,0.5", ":5: this row has more cells"),
         ("300,300", "\"1,000\",300", ":6: `Download Max Mbps`: the `,` in `1,000` may mark"),
+        ("300,300", "\"1,000\",\"1,000.00\"", ":6: `Download Max Mbps`: the `,` in `1,000` may"),
         ("1,1,50,10", "1,11,50,10", ":2: `Upload Max Mbps` is 10 Mbit/s, below the minimum"),
         ("1,1,50,10", "0,0,0,10", ":2: `Download Max Mbps`: 0 bit/s is below the lowest"),
         ("1,1,50,10", "-1,1,50,10", ":2: `Download Min Mbps`: -1 Mbit/s is not from 0"),
         ("1003,", "1.23E+11,", ":5: a spreadsheet has replaced the `Circuit ID`"),
+        ("1003,", "1.23e+11,", ":5: a spreadsheet has replaced the `Circuit ID`"),
+        ("1003,", "#NV,", ":5: a spreadsheet has replaced the `Circuit ID`"),
         ("1003,", "#N/A,", ":5: a spreadsheet has replaced the `Circuit ID`"),
         ("business plan", "\"business plan", ":3: a quotation mark in this row is not closed"),
         ("Upload Max Mbps", "Upload", ":1: the column `Upload Max Mbps` is missing"),
@@ -174,6 +177,19 @@ fn an_ambiguous_row_is_refused_with_its_line() {
         let error = read(DEVICES.replace(old, new)).unwrap_err();
         assert!(error.contains(message), "{error}");
     }
+}
+
+#[test]
+fn no_row_vanishes_above_the_heading_or_between_stray_quotes() {
+    let mut sorted = records();
+    sorted.swap(0, 2);
+    let error = read(written(&sorted, b',')).unwrap_err();
+    assert!(error.contains(":1: this device stands above the heading on line 3"), "{error}");
+
+    let rows = ["1,\"A,100.64.0.1,5,5,5,5", "2,B\",100.64.0.2,5,5,5,5"].join("\n");
+    let heading = "Circuit ID,Circuit Name,IPv4,Download Min,Upload Min,Download Max,Upload Max";
+    let error = read(format!("{heading}\n{rows}")).unwrap_err();
+    assert!(error.contains(":2: a quotation mark in this row is not closed"), "{error}");
 }
 
 #[test]
@@ -200,6 +216,8 @@ fn a_likely_mistake_gets_a_warning_with_its_line() {
 fn a_name_cannot_command_a_terminal() {
     let circuits = read(DEVICES.replace("School", "\"\u{1b}[2J\u{202e}Sch\nool\u{9b}\"")).unwrap();
     assert_eq!(circuits[3].name, "[2JSch ool");
+    let error = read(DEVICES.replace("1003,", "#N/A,\u{1b}\u{202e}")).unwrap_err();
+    assert!(!error.contains(['\u{1b}', '\u{202e}']), "{error:?}");
 }
 
 #[test]
@@ -220,6 +238,23 @@ fn nodes_of_one_name_are_told_apart_by_their_parents_or_ids() {
     };
     assert_eq!([parent("B/Sector,"), parent("Sector,A1")], [Ok(Some(3)), Ok(Some(1))]);
     assert!(parent("Sector,").unwrap_err().contains("write `A/Sector` or `B/Sector`"));
+}
+
+#[test]
+fn a_parent_is_never_a_guess() {
+    let tree = r#"{"Hill": {"id": 1, "_id": "a", "virtual": true, "children": {
+        "Hill": {"id": 2, "virtual": true}, "Mast": {"id": 2, "virtual": true}}}}"#;
+    let read = |rows: &[&str]| {
+        let rows = (1..).zip(rows).map(|(host, cells)| format!("7,{cells},100.64.0.{host},5,5\n"));
+        let heading = "Circuit ID,Parent Node,Parent Node ID,IPv4,Download Max,Upload Max\n";
+        read_under(tree, heading.to_owned() + &rows.collect::<String>())
+    };
+    for (cells, parent) in [("Hill,", 0), (",1", 0), ("Hill/Hill,2", 1), ("Mast,2", 2)] {
+        assert_eq!(read(&[cells]).unwrap().0[0].parent, Some(parent), "{cells}");
+    }
+    assert!(read(&[",2"]).unwrap_err().contains("several nodes have the ID `2`"));
+    assert!(read(&["Mast,", ",1"]).unwrap_err().contains("has another `Parent Node` on line 2"));
+    assert!(read(&[",9"]).unwrap().1[0].contains("there is no node `9`"));
 }
 
 #[test]

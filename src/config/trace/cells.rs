@@ -61,13 +61,18 @@ pub(super) fn timestamp(cell: &str) -> Option<f64> {
 /// with this `delimiter`.
 pub(crate) fn decimal_mark(text: &str, delimiter: char) -> char {
     let [usual, other] = if delimiter == ';' { [',', '.'] } else { ['.', ','] };
-    let proves =
-        |cell: &str| cell.matches(other).count() == 1 && number(cell.trim(), Some(usual)).is_ok();
+    let proves = |cell: &str| {
+        cell.split_once(other).is_some_and(|(_, decimals)| !decimals.contains(['.', ',']))
+            && number(cell.trim(), Some(usual)).is_ok()
+    };
     if text.split([delimiter, '\n']).any(proves) { other } else { usual }
 }
 
 /// Whether a row that starts with `cell` is a comment, and not an error such as `#N/A` or `#REF!`.
 pub(crate) fn is_comment(cell: &str) -> bool {
-    let is_error = cell == "#N/A" || (cell.ends_with(['!', '?']) && !cell.contains(' '));
+    // Spreadsheets translate it. Their other errors end with a mark in most languages.
+    const NOT_AVAILABLE: [&str; 7] = ["#N/A", "#NV", "#N/D", "#N/B", "#I/T", "#YOK", "#Н/Д"];
+    let is_error =
+        NOT_AVAILABLE.contains(&cell) || (cell.ends_with(['!', '?']) && !cell.contains(' '));
     cell.starts_with('#') && !is_error
 }
