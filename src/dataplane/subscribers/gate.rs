@@ -11,7 +11,11 @@ use super::{
     scheduler::{Priority, QUANTUM},
     ticks::{self, ByteTime, CATCH_UP, IDLE_BURST, Ticks},
 };
-use crate::base::units::{Instant, Rate};
+use crate::base::units::{Duration, Instant, Rate};
+
+/// A guaranteed request passes this much before its time. A circuit makes its requests one after
+/// another, and a full node's other circuits would leave it only one in each poll.
+const GUARANTEED_LEAD: Ticks = ticks::span(Duration::from_micros(100));
 
 /// The fields are independent counts, and guard no other memory, so relaxed ordering is enough.
 #[derive(Default)]
@@ -62,7 +66,7 @@ impl Gate {
         self.bps.store(rate.as_bps(), Relaxed);
         self.byte_time.store(byte_time.0.to_bits(), Relaxed);
         // The last request may have been charged at a far lower rate.
-        self.free_at.fetch_min(ticks::at(now) + byte_time.of(QUANTUM), Relaxed);
+        self.free_at.fetch_min(ticks::at(now) + GUARANTEED_LEAD + byte_time.of(QUANTUM), Relaxed);
     }
 
     #[inline]
@@ -89,16 +93,18 @@ impl Gate {
         let room = if ahead == 0 { 0 } else { byte_time.of(ahead) };
         let is_busy = ticket.is_some() || now < self.contended_at.load(Relaxed) + IDLE_BURST;
         let earliest = now - if is_busy { CATCH_UP } else { IDLE_BURST };
+        let lead = if priority == Priority::Guaranteed { GUARANTEED_LEAD } else { 0 };
+        let due = |free_at: Ticks| (free_at + room).saturating_sub(lead);
         let charged = |free_at: Ticks| {
-            (free_at + room <= now).then(|| free_at.max(earliest) + byte_time.of(bytes))
+            (due(free_at) <= now).then(|| free_at.max(earliest) + byte_time.of(bytes))
         };
         match access {
             Access::Exclusive => {
                 let free_at = self.free_at.load(Relaxed);
-                self.free_at.store(charged(free_at).ok_or(free_at + room)?, Relaxed);
+                self.free_at.store(charged(free_at).ok_or(due(free_at))?, Relaxed);
             }
             Access::Shared => {
-                self.free_at.fetch_update(Relaxed, Relaxed, charged).map_err(|at| at + room)?;
+                self.free_at.fetch_update(Relaxed, Relaxed, charged).map_err(due)?;
             }
         }
         if ticket.is_some() {

@@ -40,6 +40,18 @@ fn circuits_get_their_minimums_and_equal_shares_of_the_rest_wherever_they_hang()
 }
 
 #[test]
+fn a_minimum_of_gigabits_holds_under_a_full_node() {
+    let small = (1..=100).map(|circuit| row(circuit, "Site", 1.0, 1000.0));
+    let rows = row(0, "Site", 2000.0, 5000.0) + &small.collect::<String>();
+    let files = Files::new(&format!("{{{}}}", node("Site", 10_000.0, "")), &rows);
+    let mut greedy = Greedy::new(&files.bridge(""), 1);
+    (0..=100).for_each(|circuit| greedy.add(download(circuit), if circuit == 0 { 30 } else { 4 }));
+    greedy.run(20);
+    let mbit = greedy.run(200);
+    assert_near(&[mbit[0], mbit.iter().sum()], &[2000.0 + 7900.0 / 101.0, 10_000.0], 0.01);
+}
+
+#[test]
 fn a_limit_holds_against_minimums_that_exceed_it() {
     let rows = [row(0, "AP", 2.0, 50.0), row(1, "AP", 30.0, 50.0), row(2, "AP", 30.0, 30.0)];
     let files = Files::new(&format!("{{{}}}", node("AP", 20.0, "")), &rows.concat());
