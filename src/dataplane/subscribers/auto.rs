@@ -83,8 +83,9 @@ impl AutoNode {
             (Direction::Upload, auto::Direction::Inbound),
         ] {
             let gate = &self.gates[direction][usize::from(self.slot)];
-            let rate = self.monitor.steered_rate(of_link, now);
-            gate.set_limit(rate.clamp(gate.ceiling().scaled(LOWEST_PART), gate.ceiling()), now);
+            // Another worker may change the ceiling, so it is read only once.
+            let (rate, ceiling) = (self.monitor.steered_rate(of_link, now), gate.ceiling());
+            gate.set_limit(rate.clamp(ceiling.scaled(LOWEST_PART), ceiling), now);
         }
     }
 }
