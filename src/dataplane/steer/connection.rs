@@ -111,7 +111,7 @@ pub(super) struct Connection {
     /// The largest window that the receiver has offered, and the end of the last segment that was
     /// too far away for that.
     largest_offer: u32,
-    stray_end: u32,
+    stray_end: Option<u32>,
     /// The receiver's own next sequence number.
     receiver_sent: u32,
     /// The largest segment that the SYNs allow, and the largest that has been seen.
@@ -164,7 +164,7 @@ impl Connection {
             sent: 0,
             right_edge: 0,
             largest_offer: u16::MAX.into(),
-            stray_end: 0,
+            stray_end: None,
             receiver_sent: 0,
             mss: 0,
             segment_len: 0,
@@ -235,11 +235,6 @@ impl Connection {
         }
     }
 
-    /// Whether `segment` is the last of the sender's that was accepted.
-    pub fn ends_with(&self, segment: &Segment) -> bool {
-        self.sent == segment.end()
-    }
-
     /// Notes a segment of the sender's, which waited from `arrived` until `now`, and the flow's
     /// present `share` of the capacity.
     #[inline]
@@ -258,7 +253,7 @@ impl Connection {
             [self.acked, self.sent, self.round.end] = [header.sequence.get(); 3];
         }
         if self.sender.is_some() && !self.is_near(header.sequence.get(), self.sent) {
-            self.stray_end = end;
+            self.stray_end = Some(end);
             return Restraint::Marker;
         }
         self.finish_timing_sender(segment, arrived, filter);
@@ -418,7 +413,8 @@ impl Connection {
     #[cold]
     fn sent_unseen(&self, ack: u32) -> Option<u32> {
         let Phase::Established { .. } = self.phase else { return None };
-        (ahead(self.right_edge, ack).is_some() || self.is_near(ack, self.stray_end)).then_some(ack)
+        let answers_stray = self.stray_end.is_some_and(|end| self.is_near(ack, end));
+        (ahead(self.right_edge, ack).is_some() || answers_stray).then_some(ack)
     }
 
     /// Whether two sequence numbers are close enough to be in use at once (RFC 5961, section 5.2).

@@ -1,7 +1,7 @@
-//! Which resets and SYNs count. A host ignores those that do not fit its connection (RFC 5961),
+//! Which resets, FINs and SYNs count. A host ignores those that do not fit its connection (RFC 5961),
 //! and the connection goes on. So must its steering.
 
-use super::{Connection, SynOptions};
+use super::{Connection, Phase, SynOptions};
 use crate::{
     base::units::Instant,
     wire::{
@@ -39,6 +39,14 @@ impl Connection {
             End::Sender => reset.header.has(ACK) && answers(ack, self.opened_with),
             End::Receiver => reset.header.has(ACK) && is_in_flight(ack),
         }
+    }
+
+    /// Whether the receiver will accept this `fin`, which has just been noted as the sender's last
+    /// segment (RFC 9293, section 3.10.7.4). A FIN needs no room in the window.
+    pub fn ends_with(&self, fin: &Segment) -> bool {
+        let knows_window = matches!(self.phase, Phase::Established { .. });
+        let is_in_window = ahead(self.right_edge.wrapping_add(1), fin.end()).is_some();
+        fin.header.has(ACK) && self.sent == fin.end() && (is_in_window || !knows_window)
     }
 
     /// Whether `syn` is new to a connection whose handshake is over (RFC 5961, section 4.2). It

@@ -67,6 +67,24 @@ fn steering_outlives_what_the_hosts_ignore() {
 }
 
 #[test]
+fn a_stray_acknowledgment_of_zero_is_not_taken_for_data_that_passed_unseen() {
+    let mut link = Link::new(&[Case { first_sequence: 3 * FAR, ..USUAL }], 1);
+    link.run(300);
+    link.inject(RECEIVER, ACK, [1, 0], 0);
+    link.assert_follows_a_fall();
+}
+
+#[test]
+fn a_fin_that_the_receiver_ignores_does_not_end_the_state() {
+    for flags in [FIN | ACK, FIN] {
+        let mut link = Link::busy();
+        link.inject(SENDER, flags, [link.expected() + 1_000_000, 1], 0);
+        link.run(300);
+        assert_eq!(link.queue().steering.unwrap().connections, 1);
+    }
+}
+
+#[test]
 fn a_reset_that_the_hosts_obey_ends_the_state() {
     let connections = |link: &mut Link| {
         link.rig.run_until(link.rig.now + Duration::from_millis(20));
