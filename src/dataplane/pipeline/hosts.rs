@@ -332,7 +332,9 @@ impl<B: Buffer> Pipeline<B> {
             if let Some(fairness) = &mut class.host_fairness {
                 let queues = class.queues.queues_mut();
                 fairness.measure(queues, &class.owners, fading, now);
-                fairness.divide(queues, &class.owners, identities);
+                // A new flow comes with a weight of 1, so at first it seems to be most of its host's
+                // traffic, and raises the weights of all that host's flows.
+                (0..2).for_each(|_| fairness.divide(queues, &class.owners, identities));
                 fairness.apply(queues);
             }
         }

@@ -14,7 +14,11 @@ const SECONDS: u64 = 4;
 struct Source {
     datagram: Datagram,
     kbit: u64,
+    /// When it starts and stops, in microseconds.
+    span: [u64; 2],
 }
+
+const ALWAYS: [u64; 2] = [0, u64::MAX];
 
 /// Host `n` is in a network that is not private.
 fn host(n: u8) -> String {
@@ -24,11 +28,11 @@ fn host(n: u8) -> String {
 /// `count` flows that each want 1.5 Mbit/s, or a lone one that wants the whole of 10.
 fn bulk(from: &str, to: &str, count: usize) -> Vec<Source> {
     let kbit = (11_000 / count as u64).max(1500);
-    vec![Source { datagram: Datagram { len: 1500, ..Datagram::new(from, to) }, kbit }; count]
+    light(from, to, 1500, kbit).repeat(count)
 }
 
 fn light(from: &str, to: &str, len: usize, kbit: u64) -> Vec<Source> {
-    vec![Source { datagram: Datagram { len, ..Datagram::new(from, to) }, kbit }]
+    vec![Source { datagram: Datagram { len, ..Datagram::new(from, to) }, kbit, span: ALWAYS }]
 }
 
 fn marked(dscp: u8, mut sources: Vec<Source>) -> Vec<Source> {
@@ -55,7 +59,7 @@ fn run<const N: usize>(
 ) -> [Outcome; N] {
     let (sources, mut pacer) = (groups.concat(), Pacer::new(Rate::from_bps(mbit * 1_000_000)));
     let mut rng = fastrand::Rng::with_seed(3);
-    let mut due: Vec<_> = sources.iter().map(|_| rng.u64(..10_000)).collect();
+    let mut due: Vec<_> = sources.iter().map(|it| it.span[0] + rng.u64(..10_000)).collect();
     let (mut bytes, mut waits) = (vec![0.0; sources.len()], vec![0; sources.len()]);
     pipeline.set_capacity(pacer.rate());
     for micros in (0..SECONDS * 1_000_000).step_by(50) {
@@ -64,6 +68,7 @@ fn run<const N: usize>(
         {
             pipeline.put(Datagram { port, number: micros as u32, ..source.datagram }, now);
             *due += source.datagram.len as u64 * 8000 / source.kbit;
+            *due = if *due < source.span[1] { *due } else { u64::MAX };
         }
         pacer.advance(now);
         let (mut burst, mut budget) = (Burst::new(), pacer.budget());
@@ -123,6 +128,16 @@ fn two_hosts_get_half_each_whoever_their_peers_are_and_whichever_way_they_send()
         assert_split(pipeline(EDGE), groups.clone().map(reversed), [0.5; 2]);
         assert_split(pipeline(EDGE), groups, [0.5; 2]);
     }
+}
+
+#[test]
+fn a_host_gains_nothing_by_flows_that_come_and_go() {
+    let mut many = bulk(&host(10), &host(1), 16 + 80);
+    for (source, start) in many[16..].iter_mut().zip((0..).step_by(50_000)) {
+        (source.span, source.kbit) = ([start, start + 20_000], 6000);
+    }
+    let [_, one] = run(pipeline(EDGE), 10, [many, bulk(&host(10), &host(2), 1)]);
+    assert!(one.share > 0.47, "{one:?}");
 }
 
 #[test]
