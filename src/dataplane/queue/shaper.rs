@@ -25,6 +25,8 @@ pub(crate) struct Shaper {
     /// that is smoothed.
     reported: Rate,
     framing: Framing,
+    /// The bytes that have been sent since PTM's last sync byte.
+    since_sync: u64,
     /// Set if other workers' shapers send on the link too.
     share: Option<Box<LinkShare>>,
 }
@@ -41,6 +43,7 @@ impl Shaper {
             steady_until,
             reported: rate,
             framing,
+            since_sync: 0,
             share: None,
         };
         shaper.advance(Instant::START);
@@ -122,7 +125,8 @@ impl Shaper {
         let mut bytes = budget.spent();
         if self.framing.encoding == Encoding::Ptm {
             self.pacer.settle_part(budget, PTM_PAYLOAD);
-            bytes += bytes.div_ceil(PTM_PAYLOAD.into());
+            let (stream, block) = (self.since_sync + bytes, u64::from(PTM_PAYLOAD));
+            (bytes, self.since_sync) = (bytes + stream / block, stream % block);
         }
         self.share.iter_mut().for_each(|share| share.settle(bytes));
     }
@@ -183,6 +187,19 @@ mod tests {
                 (Shaper::new(&trace, Framing::NONE), Duration::from_millis(millis));
             assert_eq!(frames_sent(&mut shaper, 1000, span, Duration::ZERO), expected);
         }
+    }
+
+    #[test]
+    fn a_worker_owes_nothing_for_the_sync_bytes_of_another() {
+        let (link, rate) = (super::super::SharedLink::new(2), Rate::from_bps(8_000_000));
+        let framing = Framing { encoding: Encoding::Ptm, ..Framing::NONE };
+        let [mut busy, mut idle] = [0, 1].map(|worker| {
+            Shaper::new(&CapacitySource::Fixed(rate), framing).sharing(Some(link.share(worker)))
+        });
+        let span = Duration::from_secs(10);
+        frames_sent(&mut busy, 65, span, Duration::ZERO);
+        idle.advance(Instant::START + span + Duration::from_millis(1));
+        assert!(idle.pacer.is_open());
     }
 
     #[test]
