@@ -1,6 +1,11 @@
 //! Follows the translations of Linux's NAT, by its connection tracker's events. It only listens.
 
-use std::{net::IpAddr, path::Path, thread, time::Duration};
+use std::{
+    net::IpAddr,
+    path::Path,
+    thread,
+    time::{Duration, Instant},
+};
 
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NlasIterator};
 use rustix::{
@@ -18,6 +23,9 @@ use crate::{
 const TRACKER: &str = "/proc/sys/net/netfilter/nf_conntrack_count";
 /// How often that is looked for, and how often at most all connections are read.
 const PAUSE: Duration = Duration::from_secs(1);
+/// Linux may not tell of the end of a connection that began while nobody listened. So all are read
+/// again this often.
+const SWEEP_PERIOD: Duration = Duration::from_secs(600);
 /// The bytes of events that may wait, which is some thousands of them.
 const EVENT_BACKLOG: usize = 8 << 20;
 
@@ -47,13 +55,17 @@ pub(crate) fn follow_nat(table: &NatTable) -> Result<()> {
     loop {
         let groups = [NFNLGRP_CONNTRACK_NEW, NFNLGRP_CONNTRACK_DESTROY];
         let mut events = Socket::of_protocol(Some(NETFILTER))?.listening(&groups, EVENT_BACKLOG)?;
-        table.replace_all(&all_translations()?);
+        let mut sweep_due = Instant::now();
         let apply = |message: Message| match message.kind {
             IPCTNL_MSG_CT_NEW => translations(message).for_each(|it| table.insert(&it)),
             IPCTNL_MSG_CT_DELETE => translations(message).for_each(|it| table.remove(&it)),
             _ => {}
         };
         loop {
+            if Instant::now() >= sweep_due {
+                table.replace_all(&all_translations()?);
+                sweep_due = Instant::now() + SWEEP_PERIOD;
+            }
             match events.receive(RecvFlags::empty(), apply) {
                 // Events were lost, so the table must be read again.
                 Err(Errno::NOBUFS) => break,
