@@ -25,7 +25,7 @@ fn plain_ack(frame: &[u8]) -> Option<(Segment, Flow)> {
 }
 
 /// Whether the frame `older` may be dropped because `newer` follows it. A duplicate ACK is never a
-/// reason, so the sender still counts them all, and the ACK that they repeat.
+/// reason, so a run of them is kept until an ACK for new data has made its last one obsolete.
 pub(crate) fn is_redundant(older: &[u8], newer: &[u8]) -> bool {
     let (Some((old, old_flow)), Some((new, new_flow))) = (plain_ack(older), plain_ack(newer))
     else {
