@@ -63,8 +63,10 @@ pub(super) struct PathMtu {
     phase: Phase,
     round: Option<Round>,
     next_sequence: u32,
-    /// When the last check ended, and how many bytes the loop has carried since.
+    /// When the last round ended.
     checked: Instant,
+    /// When another size than the MTU was last tried, and how many bytes the loop has carried since.
+    searched: Instant,
     carried: u64,
 }
 
@@ -79,6 +81,7 @@ impl PathMtu {
             round: None,
             next_sequence: 1,
             checked: Instant::START,
+            searched: Instant::START,
             carried: 0,
         }
     }
@@ -110,7 +113,7 @@ impl PathMtu {
             {
                 Phase::Confirming
             }
-            Phase::Settled if may_rise && since >= raise_time => Phase::Raising,
+            Phase::Settled if may_rise && now - self.searched >= raise_time => Phase::Raising,
             Phase::Searching { passed, upper, .. }
                 if (passed + 1..=self.ceiling).contains(&longest) =>
             {
@@ -170,6 +173,10 @@ impl PathMtu {
 
     /// Takes the result of a round that tried `sizes`, of which `largest` arrived.
     fn end_round(&mut self, sizes: &[u16], largest: u16, now: Instant) {
+        self.checked = now;
+        if self.phase != Phase::Confirming {
+            (self.searched, self.carried) = (now, 0);
+        }
         let search_from = |passed| Phase::Searching { passed, upper: self.ceiling, failures: 0 };
         self.phase = match self.phase {
             Phase::Confirming if largest < self.mtu => search_from(self.floor),
@@ -193,6 +200,5 @@ impl PathMtu {
         {
             (self.mtu, self.phase) = (passed, Phase::Settled);
         }
-        (self.checked, self.carried) = (now, 0);
     }
 }

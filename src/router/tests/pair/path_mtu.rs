@@ -85,6 +85,18 @@ fn a_change_of_the_mtu_is_followed_down_and_up() {
 }
 
 #[test]
+fn a_lowered_mtu_rises_again_on_a_lossy_path() {
+    let mut pair = Pair::offering(5, KEY, narrow(1400, 0.02));
+    pair.run(3000);
+    assert_eq!(pair.stats(NEAR).mtu, 1400 - OVERHEAD);
+    // The loss of a probe would start a search by chance.
+    let mut rng = fastrand::Rng::with_seed(1);
+    pair.path = dropping(ONE_WAY, move |_, frame| kind(frame) == lgcc::DATA && rng.f64() < 0.02);
+    pair.run(25_000);
+    assert_eq!(pair.stats(NEAR).mtu, 1500 - OVERHEAD);
+}
+
+#[test]
 fn loss_and_outages_do_not_lower_the_mtu() {
     let mut pair = Pair::offering(5, KEY, lossy(ONE_WAY, 0.05, 3));
     pair.run(60_000);
