@@ -38,8 +38,8 @@ pub(super) enum Phase {
     Draining,
     /// Send no data.
     Emptying,
-    /// The loop was empty at this timestamp, so what is sent from then on meets no queue.
-    Measuring(u32),
+    /// The loop was empty at this time, so what is sent from then on meets no queue.
+    Measuring(Instant),
 }
 
 #[derive(Default)]
@@ -61,7 +61,7 @@ impl MinRtt {
 
     /// Measures the path anew.
     pub fn restart(&mut self, now: Instant) {
-        self.phase = Phase::Measuring(now.wrapping_micros());
+        self.phase = Phase::Measuring(now);
     }
 
     /// Takes a report. A round trip within `tolerance` of the minimum confirms it.
@@ -78,7 +78,9 @@ impl MinRtt {
         let Some(since_sent) = ahead(now.wrapping_micros(), sent) else { return };
         let rtt = micros(since_sent.saturating_sub(held));
 
-        if matches!(self.phase, Phase::Measuring(since) if ahead(sent, since).is_some()) {
+        // Timestamps are rounded down to whole microseconds.
+        let is_sent_since = |time: Instant| micros(since_sent) < now - time + micros(1);
+        if matches!(self.phase, Phase::Measuring(since) if is_sent_since(since)) {
             (self.min_rtt, self.phase) = (Some(rtt), Phase::Normal);
         }
         let Some(min_rtt) = self.min_rtt.map(|min_rtt| min_rtt.min(rtt)) else { return };
@@ -99,8 +101,29 @@ impl MinRtt {
             _ if !is_empty => Phase::Emptying,
             _ => {
                 (self.emptied, self.backoff) = (now, (self.backoff + 1).min(MAX_BACKOFF));
-                Phase::Measuring(now.wrapping_micros())
+                Phase::Measuring(now)
             }
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use zerocopy::FromZeros;
+
+    use super::*;
+
+    #[test]
+    fn a_measurement_ends_however_long_the_loop_was_idle() {
+        for minutes in [0, 10, 40, 70, 110] {
+            let (mut min_rtt, rtt) = (MinRtt::default(), Duration::from_millis(20));
+            min_rtt.restart(Instant::START);
+            let sent = Instant::START + Duration::from_secs(60 * minutes);
+            let mut report = lgcc::Feedback::new_zeroed();
+            report.timestamp.set(sent.wrapping_micros());
+            let state = LoopState { is_marked: false, is_empty: true };
+            min_rtt.on_report(&report, Duration::ZERO, state, sent + rtt);
+            assert_eq!((min_rtt.get(), min_rtt.phase), (Some(rtt), Phase::Normal));
+        }
     }
 }

@@ -155,8 +155,9 @@ impl RateControl {
 
     fn replace_link(&mut self, link: Option<HiddenLink>) {
         (self.link, self.cross_traffic) = (link, CrossTraffic::new());
-        if let Some(report) = self.latest {
-            self.min_rtt.phase = Phase::Measuring(report.timestamp.get());
+        if self.latest.is_some() {
+            // The next report will do, whenever its message was sent.
+            self.min_rtt.restart(Instant::START);
         }
     }
 
