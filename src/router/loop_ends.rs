@@ -118,8 +118,8 @@ impl<B: Buffer> LoopEnds<B> {
         let (party, exits, now) = (cx.plan.encapsulation.party(cx.slot), &cx.shared.exits, cx.now);
         match message {
             Message::Probe(probe) => {
-                self.on_progress(&probe.progress, source, cx)?;
-                self.receiver.on_probe(probe, &mut cx.resources.memory, now);
+                let is_newest = self.on_progress(&probe.progress, source, cx)?;
+                self.receiver.on_probe(probe, is_newest, &mut cx.resources.memory, now);
                 self.sender.on_peer_probe(now);
             }
             Message::ProbeV1(header) => {

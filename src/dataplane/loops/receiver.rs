@@ -154,15 +154,21 @@ impl Receiver {
         }
     }
 
-    pub fn on_probe<B>(&mut self, probe: &v2::Probe, memory: &mut RepairMemory<B>, now: Instant) {
+    pub fn on_probe<B>(
+        &mut self,
+        probe: &v2::Probe,
+        is_newest: bool,
+        memory: &mut RepairMemory<B>,
+        now: Instant,
+    ) {
         if let Some(arrivals) = &mut self.arrivals {
             (arrivals.flows, arrivals.cost) = (probe.flows.get(), probe.cost.get());
             arrivals.requested_gap = probe.report_gap.get();
         }
         let asked = Duration::from_millis(probe.repair_time.get().into()).min(MAX_REPAIR_TIME);
         let patience = if self.settings.repairs { asked } else { Duration::ZERO };
+        self.recovery.on_probe(probe.number.get(), is_newest, patience, memory, now);
         self.recovery.set_sender_rate(Rate::from_bps(probe.rate.get() as u64), now);
-        self.recovery.on_probe(probe.number.get(), patience, memory, now);
     }
 
     /// Accepts an MTU probe once. It cannot begin a session.

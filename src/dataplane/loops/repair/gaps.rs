@@ -10,8 +10,10 @@ use crate::{
     },
 };
 
-/// The most gaps that are remembered. One more ends the wait for the oldest.
-const LIMIT: usize = 256;
+/// The most gaps that are waited for. One more ends the wait for the oldest.
+const AWAITED_LIMIT: usize = 256;
+/// The most that are remembered, which is more than fit among the messages that a path may reorder.
+const LIMIT: usize = 1024;
 /// A longer gap is an outage, which the hosts have noticed by now. It is not waited for.
 pub(super) const MAX_GAP_LEN: u32 = 4096;
 /// A gap is forgotten this many packets later, long before its numbers come round.
@@ -93,6 +95,11 @@ impl Gaps {
         self.find(number).is_some_and(|index| index >= self.abandoned)
     }
 
+    /// Whether a packet after `number` seems to have been sent.
+    pub fn is_beyond(&self, number: u32) -> bool {
+        self.highest.is_some_and(|highest| ahead(number, highest).is_none())
+    }
+
     /// Notes that the packets up to `number` have been sent.
     pub fn on_sent(&mut self, number: u32, now: Instant) {
         let highest = *self.highest.get_or_insert(number);
@@ -157,7 +164,8 @@ impl Gaps {
             self.abandoned -= 1;
         }
         let (gap, newest) = (*self.gaps.get(self.abandoned)?, self.gaps.last()?);
-        let must_go = self.gaps.len() > LIMIT || newest.len > MAX_GAP_LEN || is_too_old(&gap);
+        let awaited = self.gaps.len() - self.abandoned;
+        let must_go = awaited > AWAITED_LIMIT || newest.len > MAX_GAP_LEN || is_too_old(&gap);
         (must_go || now >= gap.since + self.patience).then(|| {
             self.abandoned += 1;
             self.unrequested = self.unrequested.min(self.gaps.len() - self.abandoned);
@@ -194,5 +202,24 @@ impl Gaps {
         self.reordering = reordering.min(max_reordering);
         let range = |gap: &Gap| Range { first: gap.first.into(), count: (gap.len as u16).into() };
         old.iter().take(MAX_RANGES - ripe).chain(&new[..ripe]).map(range).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn more_late_packets_than_are_waited_for_are_each_accepted_once() {
+        let mut gaps = Gaps { patience: Duration::from_secs(1), ..Gaps::new() };
+        let accepted = |first: u32| {
+            let accepts = |&number: &u32| {
+                let is_new = gaps.on_arrival(number, Instant::START).is_some();
+                while gaps.next_abandoned(Instant::START).is_some() {}
+                is_new
+            };
+            (first..=1980).step_by(2).filter(accepts).count()
+        };
+        assert_eq!([0, 1, 1].map(accepted), [991, 990, 0]);
     }
 }

@@ -28,6 +28,11 @@ use crate::{
 /// would also come at once, and so would the packets that those release.
 const EXIT_SURPLUS: f64 = 1.0 / 128.0;
 const SENDER_SURPLUS: f64 = 1.0 / 8.0;
+/// Packets that need not wait count against that pace too, but with at most this many bytes for each
+/// that has waited. Flows that fill the link would otherwise leave those only the surplus.
+const MAX_PASSED_PER_RELEASED: usize = 7;
+/// The most bytes of theirs that remain to be counted.
+const PASSED_LIMIT: usize = BURST * ethernet::FULL_FRAME as usize;
 /// A gap is asked for after at most this part of the round trip, however the path reorders.
 const MAX_REORDERING_DIVISOR: u64 = 2;
 
@@ -44,6 +49,8 @@ pub(crate) struct Recovery {
     reorder: Reorder,
     decoder: Decoder,
     release: Pacer,
+    /// The bytes that have overtaken packets whose wait is over, and are not charged to it yet.
+    passed: usize,
     /// What the exit and the sender each allow it.
     exit_rate: Rate,
     sender_rate: Rate,
@@ -57,6 +64,7 @@ impl Recovery {
             reorder: Reorder::new(slot),
             decoder: Decoder::default(),
             release: Pacer::new(Rate::MAX),
+            passed: 0,
             exit_rate: Rate::MAX,
             sender_rate: Rate::MAX,
             stats: RepairStats::default(),
@@ -88,10 +96,15 @@ impl Recovery {
     pub fn on_probe<B>(
         &mut self,
         number: u32,
+        is_newest: bool,
         patience: Duration,
         memory: &mut RepairMemory<B>,
         now: Instant,
     ) {
+        // Without a key, a damaged number may have come. All packets would then seem to be repeats.
+        if is_newest && self.gaps.is_beyond(number) {
+            self.restart(memory);
+        }
         self.gaps.patience = patience;
         self.gaps.on_sent(number, now);
         self.abandon(memory, now);
@@ -134,7 +147,7 @@ impl Recovery {
         }
         let frame = self.reorder.pass(frame, order, &self.gaps, &mut memory.held)?;
         if self.reorder.has_ready() {
-            self.release.charge(frame.frame().len());
+            self.passed = (self.passed + frame.frame().len()).min(PASSED_LIMIT);
         }
         Some(frame)
     }
@@ -197,7 +210,9 @@ impl Recovery {
             && frames.len() < BURST
             && let Some(frame) = self.reorder.pop(&mut memory.held)
         {
-            self.release.charge(frame.frame().len());
+            let passed = self.passed.min(frame.frame().len() * MAX_PASSED_PER_RELEASED);
+            self.passed = if self.reorder.has_ready() { self.passed - passed } else { 0 };
+            self.release.charge(frame.frame().len() + passed);
             frames.push(frame);
         }
     }

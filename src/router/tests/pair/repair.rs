@@ -141,6 +141,38 @@ fn a_flow_waits_a_bounded_time_for_a_repair_that_never_comes() {
 }
 
 #[test]
+fn packets_that_have_waited_get_out_beside_a_flow_that_fills_the_link() {
+    let mut pair = Pair::offering(MBIT as u64, KEY, clean());
+    pair.run(2000);
+    let mut is_first = true;
+    pair.path = dropping(ONE_WAY, move |_, it| it.len() > 1400 && std::mem::take(&mut is_first));
+    for number in 0..100 {
+        pair.ends[NEAR].receive(
+            0,
+            LAN,
+            &Datagram { number, len: 1400, ..outbound().port(1) }.frame(),
+        );
+    }
+    pair.run(400);
+    assert_eq!((pair.to_hosts.len(), pair.stats(FAR).receiver.repair.by_retransmission), (100, 1));
+}
+
+#[test]
+fn a_damaged_packet_number_stops_a_loop_without_a_key_only_until_the_next_probe() {
+    let (mut pair, mut is_first) = (Pair::offering(10, "", clean()), true);
+    pair.run(500);
+    pair.path = Box::new(move |_, mut frame| {
+        if kind(&frame) == lgcc::DATA && std::mem::take(&mut is_first) {
+            rewrite(&mut frame, MESSAGE + std::mem::offset_of!(v2::Data, number), [0x10, 0]);
+        }
+        vec![(ONE_WAY, frame)]
+    });
+    pair.run(300);
+    assert!(pair.stats(FAR).receiver.repair.redundant > 0);
+    assert!(pair.run(200) > 9.9);
+}
+
+#[test]
 fn reordering_is_undone_and_is_soon_not_taken_for_loss() {
     let mut rng = fastrand::Rng::with_seed(1);
     let path: Path =
