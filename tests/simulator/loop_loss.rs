@@ -51,3 +51,22 @@ fn a_short_buffer_slows_the_loop_with_or_without_random_loss() {
         }
     }
 }
+
+#[test]
+fn the_bursts_that_follow_repairs_do_not_lengthen_the_modems_queue() {
+    for mbit in [20, 50] {
+        let [clean, lossy] = ["0%", "1%"].map(|loss| {
+            run_of(&format!(
+                "duration = '30s'\nmeasure_from = '10s'
+                [loop.site]\npath = ['hub', 'site']
+                [link.radio]\npath = ['hub', 'site']\ndelay = '20ms'\nrate = 'auto'
+                modem = {{ rate = '{mbit}mbit', buffer = '500ms', loss = '{loss}' }}
+                reverse.modem = {{ rate = '20mbit', slot = '5ms', loss = '{loss}' }}
+                [flow.down]\nfrom = 'hub'\nto = 'site'\ncontroller = 'cubic'"
+            ))
+        });
+        let added = lossy.bottleneck_delay_ms.p95 - clean.bottleneck_delay_ms.p95;
+        assert!(added < 1.0, "loss adds {added} ms at {mbit} Mbit/s");
+        assert!(lossy.utilization > 0.9, "{} at {mbit} Mbit/s", lossy.utilization);
+    }
+}

@@ -55,6 +55,9 @@ const DEFAULT_JITTER: Duration = Duration::from_millis(4);
 /// a burst of a whole window queues in the modem for no more than about this time.
 const PACING_SURPLUS: f64 = 0.5;
 const MAX_BURST_QUEUE: Duration = Duration::from_millis(60);
+/// The surplus on a lossy link, where each repair makes its host send a burst. With the full one,
+/// the modem's queue would change so fast that it passed for jitter, and so lengthen the target.
+const LOSSY_PACING_SURPLUS: f64 = 0.25;
 /// The mean frame length is a moving average over about this many intervals.
 const MEAN_FRAME_INTERVALS: u64 = 4;
 /// Where reports get lost, the sender asks for up to this many in an interval, so that its window
@@ -400,7 +403,9 @@ impl RateControl {
         self.rate = if is_paper_rule { self.controller.rate() } else { capacity };
         self.pacing_rate = link.map_or(self.rate, |_| {
             let surplus = MAX_BURST_QUEUE.as_secs_f64() / self.rtt().as_secs_f64();
-            self.rate.scaled(1.0 + surplus.min(PACING_SURPLUS)).min(limit)
+            let is_lossy = self.loss.random() >= SLIGHT_LOSS;
+            let most = if is_lossy { LOSSY_PACING_SURPLUS } else { PACING_SURPLUS };
+            self.rate.scaled(1.0 + surplus.min(most)).min(limit)
         });
         self.guidance = link.map(|link| Guidance { rate: self.rate, ..link });
     }
