@@ -1,6 +1,6 @@
 //! A loop's rate on a link that loses packets, at random or because it is full.
 
-use crate::{Run, run_of};
+use crate::{Run, run_of, runs_in, sim_text};
 
 /// The loop knows the link's rate, finds it, or believes that it has three times as much.
 const KNOWN: [&str; 2] = ["max_rate = '19mbit'", ""];
@@ -9,9 +9,9 @@ const TOO_HIGH: [&str; 2] = ["max_rate = '60mbit'", ""];
 
 /// A source that ignores loss, on 20 Mbit/s. `loss` holds in both directions, so reports are lost too.
 /// The loop repairs nothing, so that its flow shows what it sent and lost.
-fn run([loop_keys, link_keys]: [&str; 2], rtt_ms: u32, loss: &str, buffer: &str) -> Run {
+fn scenario([loop_keys, link_keys]: [&str; 2], rtt_ms: u32, loss: &str, buffer: &str) -> String {
     let seconds = 24 + rtt_ms / 10;
-    run_of(&format!(
+    format!(
         "duration = '{seconds}s'\nmeasure_from = '{}s'
         [loop.site]\npath = ['hub', 'site']\nrepair = false\n{loop_keys}
         [link.radio]\npath = ['hub', 'site']\ndelay = '{}ms'\n{link_keys}
@@ -20,7 +20,11 @@ fn run([loop_keys, link_keys]: [&str; 2], rtt_ms: u32, loss: &str, buffer: &str)
         [flow.down]\nfrom = 'hub'\nto = 'site'\ncontroller.constant.rate = '1gbit'\nblocking = true",
         seconds / 3,
         rtt_ms / 2
-    ))
+    )
+}
+
+fn run(setup: [&str; 2], rtt_ms: u32, loss: &str, buffer: &str) -> Run {
+    run_of(&scenario(setup, rtt_ms, loss, buffer))
 }
 
 #[test]
@@ -35,6 +39,19 @@ fn random_loss_costs_little_more_than_what_is_lost() {
             assert!(sent > 0.94, "{sent} of the rate with {loss} and {setup:?} at {rtt_ms} ms");
         }
     }
+}
+
+/// A run has few bursts, so one seed says little.
+#[test]
+fn bursts_of_loss_do_not_pass_for_congestion_whatever_the_seed() {
+    let clean = run(AUTO, 40, "", "500ms").utilization;
+    let bursts = scenario(AUTO, 40, "loss = '1%', loss_burst = 10", "500ms");
+    let sent = [1, 2, 3, 4, 5, 6, 7, 8].map(|seed| {
+        let lossy = runs_in(sim_text(&bursts, &["--json", "--seed", &seed.to_string()])).remove(0);
+        lossy.utilization / (1.0 - lossy.loss) / clean
+    });
+    let mean = sent.iter().sum::<f64>() / sent.len() as f64;
+    assert!(mean > 0.98 && sent.iter().all(|&part| part > 0.94), "{sent:?} of the rate");
 }
 
 #[test]

@@ -76,8 +76,11 @@ impl Loss {
         let (least, most) = (usual.fraction(), usual.fraction() * MAX_ERROR);
         let tolerated = TOLERATED_MULTIPLE * self.random().clamp(least, most);
         self.excess = (self.excess + tally.lost - tolerated * tally.messages).max(0.0);
+        // A burst that is taken for congestion is missing from `random`. If only that told how long
+        // bursts are, the mistake would confirm itself.
+        let [of_all, of_usual] = [self.random, usual].map(|it| it.largest_excess(usual.fraction()));
+        let by_chance = of_all.max(of_usual);
         // On a path that has hardly lost anything without a queue, a single loss counts.
-        let by_chance = self.random.largest_excess(usual.fraction());
         let is_congestion = tally.lost > 0.0 && self.excess > by_chance.min(usual.lost().powi(2));
         if is_congestion {
             self.excess = 0.0;

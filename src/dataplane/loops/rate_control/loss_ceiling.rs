@@ -11,6 +11,8 @@ use crate::base::units::{Duration, Rate};
 const MARGIN: f64 = 0.02;
 const MIN_EXCESS: f64 = 20.0;
 const MIN_LOSSY_REPORTS: u32 = 4;
+/// A burst is over once this many messages have arrived after it, in however many intervals.
+const QUIET_MESSAGES: f64 = 100.0;
 /// Fewer messages are enough while the loop uses this part of its ceiling.
 const MIN_EXCESS_AT_CEILING: f64 = 3.0;
 const AT_CEILING_ABOVE: f64 = 0.7;
@@ -63,12 +65,21 @@ pub(super) struct LossCeiling {
     excess: f64,
     /// The messages since the excess was zero, or since the trial began.
     tally: Tally,
+    /// The messages of the intervals since the last one with a loss.
+    since_loss: f64,
     trial: Option<Trial>,
 }
 
 impl LossCeiling {
     pub fn new() -> Self {
-        Self { rate: Rate::MAX, steps: 0.0, excess: 0.0, tally: Tally::default(), trial: None }
+        Self {
+            rate: Rate::MAX,
+            steps: 0.0,
+            excess: 0.0,
+            tally: Tally::default(),
+            since_loss: 0.0,
+            trial: None,
+        }
     }
 
     pub fn rate(&self) -> Rate {
@@ -80,6 +91,7 @@ impl LossCeiling {
     pub fn on_interval(&mut self, interval: Interval, usual: &LossRate) -> Option<Cause> {
         let tally = interval.tally;
         self.tally += tally;
+        self.since_loss = if tally.lost == 0.0 { self.since_loss + tally.messages } else { 0.0 };
         if self.trial.is_some() {
             return self.continue_trial(interval);
         }
@@ -98,8 +110,9 @@ impl LossCeiling {
         self.steps = (self.steps + step).min(MAX_STEPS);
         self.rate = self.rate.scaled(1.0 + GROWTH * self.steps * step);
         // Congestion would go on. What is over was a burst, and must not count towards the next.
-        let is_over = tally.lost == 0.0 && self.tally.lossy_reports < MIN_LOSSY_REPORTS;
-        (self.excess == 0.0 || is_over && tally.messages >= STEP_MESSAGES).then(|| {
+        let is_over =
+            self.since_loss >= QUIET_MESSAGES && self.tally.lossy_reports < MIN_LOSSY_REPORTS;
+        (self.excess == 0.0 || is_over).then(|| {
             (self.excess, self.tally) = (0.0, Tally::default());
             Cause::UsualRandomLoss
         })
